@@ -14,7 +14,7 @@ from torch import Tensor
 
 from data import UserError, digest
 from model import Autoencoder
-from pretrain import RANK, WORLD, lock, write
+from pretrain import RANK, WORLD, Setup, lock, write
 
 WAIT = 7 * 86400  # seconds to wait for another run that is filling the same folder
 
@@ -32,22 +32,19 @@ def dump(pieces: Iterable[Tensor], file: BinaryIO) -> None:
 
 
 def stored(
-    folder: Path,
-    encoders: dict[str, Autoencoder],
-    data: str,
-    rows: tuple[int, int],
-    compute: Callable[[str], Iterator[Tensor]],
-) -> Callable[[str, Tensor], Tensor]:
-    """Store compute(name) for each encoder unless it is there, and return a reader: name, windows → (B, N, T'·D).
+    setup: Setup, encoders: dict[str, Autoencoder], keep: int, compute: Callable[[str], Iterator[Tensor]]
+) -> dict[str, Callable[[Tensor], Tensor]]:
+    """Store compute(name) for each encoder unless it is there, and return its reader: window numbers → (B, N, T'·D).
 
-    `rows` is (windows, T'). A file is raw float16, named after all that it depends on, so it cannot go stale,
-    and named only once it is whole.
+    A file is raw float16. It is named after all that it depends on, so it cannot go stale, and only once it is whole.
     """
+    folder, windows = Path(setup.run.out, "cache"), len(setup.train) + len(setup.val) + len(setup.test)
+    data = setup.fingerprint, setup.data.input_len, windows, keep, setup.machine.precision
     shapes, paths = {}, {}
     for name, encoder in encoders.items():
-        shapes[name] = rows[0], encoder.task.sensors, rows[1] * encoder.cfg.dim
+        shapes[name] = windows, encoder.task.sensors, keep * encoder.cfg.dim
         weights = (weight.cpu().numpy() for weight in encoder.state_dict().values())
-        paths[name] = folder / f"{name}-{digest(encoder.cfg, encoder.task, data, rows, *weights)}.f16"
+        paths[name] = folder / f"{name}-{digest(encoder.cfg, encoder.task, data, *weights)}.f16"
     sizes = {name: 2 * math.prod(shape) for name, shape in shapes.items()}
 
     def absent() -> list[str]:
@@ -68,8 +65,8 @@ def stored(
                     pass
                 write(paths[name], partial(dump, pieces))
 
-    def read(name: str, windows: Tensor) -> Tensor:
+    def read(name: str, rows: Tensor) -> Tensor:
         # Mapped anew each time: the system keeps in memory what fits, and this process holds on to none of it.
-        return torch.from_numpy(np.memmap(paths[name], np.float16, "r", shape=shapes[name])[windows.numpy()])
+        return torch.from_numpy(np.memmap(paths[name], np.float16, "r", shape=shapes[name])[rows.numpy()])
 
-    return read
+    return {name: partial(read, name) for name in encoders}

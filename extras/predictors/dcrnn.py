@@ -28,8 +28,6 @@ class Cell(nn.Module):
 class DCRNN(Predictor):
     @dataclass
     class Config:
-        """DCRNN"""
-
         units: int = 64  # of each GRU layer
         layers: int = 2  # in the encoder, and as many in the decoder
         sampling: int = 2000  # k: training feeds the decoder the truth with probability k / (k + exp(step / k))

@@ -13,8 +13,6 @@ from model import Batch, Task
 class Lags(STID):
     @dataclass
     class Config(STID.Config):
-        """lags"""
-
         lag_days: tuple[int, ...] = (1, 2, 7)  # read the window's T + H steps this many days earlier
 
     offsets: Tensor

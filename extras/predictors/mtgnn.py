@@ -58,8 +58,6 @@ class Block(nn.Module):
 class MTGNN(Predictor):
     @dataclass
     class Config:
-        """MTGNN"""
-
         channels: int = 32  # of the layers; a multiple of 4
         layers: int = 3  # each shortens time by 6 steps
         skip_width: int = 64  # D', the hidden state
@@ -70,7 +68,9 @@ class MTGNN(Predictor):
 
         def __post_init__(self) -> None:
             if self.channels % len(KERNELS):
-                raise ValueError(f"--channels {self.channels} must be a multiple of {len(KERNELS)}, one for each kernel")
+                raise ValueError(
+                    f"--channels {self.channels} must be a multiple of {len(KERNELS)}, one for each kernel"
+                )
 
     presets = {"quick": SMALL, "cpu": SMALL, "paper": dict(epochs=100, batch=64, weight_decay=1e-4, clip=5.0)}
 

@@ -17,8 +17,6 @@ SMALL = dict(dim=8, adaptive_dim=24, layers=1, inner=64, heads=2, dropout=0.0, b
 class STAEformer(Predictor):
     @dataclass
     class Config:
-        """STAEformer"""
-
         dim: int = 24  # of the input's map and of each calendar embedding
         adaptive_dim: int = 80  # of the adaptive embedding
         layers: int = 3  # along time, and as many along sensors

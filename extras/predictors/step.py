@@ -36,7 +36,11 @@ class GraphLearner(nn.Module):
         self.convolve = nn.Sequential(nn.Conv1d(1, 8, 10), nn.ReLU(), nn.Conv1d(8, 16, 10), nn.ReLU(), nn.Flatten())
         self.whole = nn.Linear(16 * (steps - 18), dim)
         self.recent = nn.Linear(math.prod(task.encoders["tsformer"]), dim) if cfg.window_features else None
-        self.sender, self.receiver, self.logits = nn.Linear(dim, dim), nn.Linear(dim, dim, bias=False), nn.Linear(dim, 2)
+        self.sender, self.receiver, self.logits = (
+            nn.Linear(dim, dim),
+            nn.Linear(dim, dim, bias=False),
+            nn.Linear(dim, 2),
+        )
 
     def forward(self, patches: Tensor | None) -> Tensor:  # (B, N, P·D) → Θ (B|1, N, N, 2)
         # G. Its layer has over 100,000 inputs, so that one Adam step can blow it up: hence the normalisation.
@@ -50,8 +54,6 @@ class GraphLearner(nn.Module):
 class STEP(Predictor):
     @dataclass
     class Config(GraphWaveNet.Config):
-        """STEP"""
-
         graph_dim: int = 100  # of the graph learner's features
         neighbours: int = 10  # k of the regulariser's nearest-neighbour graph
         temperature: float = 0.5  # of the Gumbel softmax

@@ -18,8 +18,6 @@ def table(rows: int, dim: int) -> nn.Embedding:
 class STID(Predictor):
     @dataclass
     class Config:
-        """STID"""
-
         dim: int = 32  # of the inputs' map and of each embedding
         layers: int = 3  # residual blocks
         dropout: float = 0.15  # inside each block
