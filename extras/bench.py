@@ -31,6 +31,7 @@ from model import position_encoding, transitions
 
 MASKS = ("temporal", "spatial")
 STEPS = ("pretrain_temporal", "pretrain_spatial", "encode", "forecast_epoch")
+SQUARE = 2048  # the side of the matrix product that stands for the machine's peak
 BATCH = 8  # windows in a forecasting step, as published. The other steps are timed on one window
 
 
@@ -197,8 +198,8 @@ def measure(name: str, bench: Bench, dtype: Any, dropout: bool, plain: bool) -> 
         time_a_step = seconds(step, 1 if plain and windows > 1 else bench.repeats, machine.device)
         result = {"seconds": time_a_step / windows, "memory_gb": peak_memory(machine.device)}
         if not plain:
-            square = torch.randn(2048, 2048, device=machine.device).to(getattr(torch, dtype))
-            peak = 2 * 2048**3 / seconds(lambda: square @ square, 2, machine.device)
+            square = torch.randn(SQUARE, SQUARE, device=machine.device).to(getattr(torch, dtype))
+            peak = 2 * SQUARE**3 / seconds(lambda: square @ square, 2, machine.device)
             result |= {"peak_gflops": peak / 1e9, "share_of_peak": operations(step) / time_a_step / peak}
     return result
 

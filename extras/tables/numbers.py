@@ -9,8 +9,8 @@ NO_VALUE = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null
 NO_VALUE |= {"-", "--", "---", "\u2013", "\u2014", "?", ".", "..", "...", "*", "x", "missing", "no data", "(blank)"}
 NO_VALUE |= {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "inf", "-inf", "n/d", "k.a."}
 SPACES = "[ '\u00a0\u202f\u2009\u2019]"  # between thousands
-NUMBER = rf"[-+\u2212]?(?:\d+|\d{{1,3}}(?:(?:{SPACES}|[.,])\d{{3}})+|\d{{1,2}}(?:,\d\d)+,\d{{3}})?(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
-NUMBER = NUMBER.replace(r"\u2212", "\u2212")
+WHOLE = rf"\d+|\d{{1,3}}(?:(?:{SPACES}|[.,])\d{{3}})+|\d{{1,2}}(?:,\d\d)+,\d{{3}}"  # 1234, 1,234 or India's 1,23,456
+NUMBER = "[-+\u2212]?" + rf"(?:{WHOLE})?(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -18,12 +18,12 @@ MONTHS = {  # how their names begin in English, German, French, Spanish, Italian
 }  # fmt: skip
 MONTH = "|".join(MONTHS.values())
 TRIPLE = r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})"
-NAMED = rf"(?:\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*\d{{2,4}}|(?:{MONTH})[^\d]*\d{{1,2}}[^\d:]+\d{{4}}"
-NAMED += rf"|\d{{4}}[-/ ](?:{MONTH})[^\d]*\d{{1,2}})"
+DAY_FIRST = rf"\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*\d{{2,4}}"
+NAMED = rf"(?:\d{{4}}[-/ ](?:{MONTH})[^\d]*\d{{1,2}}|{DAY_FIRST}|(?:{MONTH})[^\d]*\d{{1,2}}[^\d:]+\d{{4}})"
 DATE = rf"(?:{TRIPLE.replace('(', '(?:')}|{NAMED}|(?:19|20)\d{{6}}(?:t| |_|-)\d)"
 HALF = r"(?: ?[ap]\.? ?m\b\.?)"
 CLOCK = rf"\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{HALF}?|{HALF}|h\b| ?uhr)"
-SPAN = r" ?(?:-|\u2013|\u2014|to|bis|à|~|/) ?".replace(r"\u2013", "\u2013").replace(r"\u2014", "\u2014")
+SPAN = " ?(?:-|\u2013|\u2014|to|bis|à|~|/) ?"
 DATE_NAMES = r"(?i).*(date|time|datum|fecha|zeit|epoch|unix|stamp|periode?).*|data|day|tag|jour|ts|dt|ds|t"
 CLOCK_NAMES = (
     r"(?i)(.*[^a-z])?(hours?|hr|hh(mm)?|time|stunde|(uhr)?zeit|heure|hora|ora|uur|tijd|period|interval)([^a-z].*)?"

@@ -1,0 +1,196 @@
+"""Stops, full disks, NaN, rival runs and bad checkpoints; and the stored format."""
+
+import contextlib
+import errno
+import itertools
+import math
+import shutil
+from collections import namedtuple
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import forecast
+import model
+import pretrain
+from extras.tests.support import BRIEF, ROOT, SMALL, array_flags, metrics, python, refusal, same_weights, stage1, stage2
+
+NAME = "gwnet-temporal-spatial"
+RANDOM = ["--dropout", "0.2", "--layers", "1"]
+
+
+def first(flags, *more):
+    stage1(*flags, *SMALL, *RANDOM, *more)
+
+
+def second(flags, *more):
+    stage2(*flags, *BRIEF, *RANDOM[:2], *more)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    flags = array_flags(folder := tmp_path_factory.mktemp("unbroken"), sensors=3, days=2)
+    first(flags)
+    second(flags)
+    return folder / "run"
+
+
+@pytest.fixture
+def flags(tmp_path):
+    return array_flags(tmp_path, sensors=3, days=2)
+
+
+@pytest.fixture
+def run(unbroken, tmp_path):
+    return Path(shutil.copytree(unbroken, tmp_path / "run"))
+
+
+def assert_same(run, unbroken):
+    for file in ("temporal.pt", "temporal.last.pt", "spatial.pt", f"{NAME}/best.pt", f"{NAME}/last.pt"):
+        assert same_weights(run / file, unbroken / file), file
+    assert all(metrics(run / NAME)[part] == metrics(unbroken / NAME)[part] for part in ("val", "test"))
+
+
+def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_path, monkeypatch):
+    """Each attempt is stopped at the first write that no earlier attempt was stopped at."""
+    rename, stops = Path.replace, []
+
+    def stop_once(source, target):
+        log = torch.load(source, weights_only=True).get("log") if target.suffix == ".pt" else None
+        place = target.name, len(log or ()), source.read_text().count("\n") if target.suffix == ".csv" else 0
+        if place not in stops:
+            stops.append(place)
+            raise KeyboardInterrupt
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "replace", stop_once)
+    for stage in (first, second):
+        for _ in range(30):
+            with contextlib.suppress(KeyboardInterrupt):
+                stage(flags, "--resume")
+                break
+    assert len(stops) == 22
+    assert_same(tmp_path / "run", unbroken)
+
+
+def test_a_kill_while_the_cache_is_half_built(unbroken, run, flags):
+    shutil.rmtree(run / "cache")
+    shutil.rmtree(run / NAME)
+    kill = "import os, forecast, extras.cache as c; c.dump = lambda _, f: (f.write(b'half'), f.flush(), os._exit(9)); forecast.main()"
+    assert python("-c", kill, *flags, *BRIEF, *RANDOM[:2], cwd=ROOT, check=False).returncode == 9
+    assert [path.read_bytes() for path in run.glob("cache/.*.tmp")] == [b"half"]
+    second(flags, "--resume")
+    assert_same(run, unbroken)
+    assert not list(run.glob("cache/.*.tmp"))
+
+
+def test_ctrl_c_says_how_to_resume_and_an_unfinished_encoder_is_not_used(flags, monkeypatch, capsys):
+    calls, step = itertools.count(), pretrain.Training.step
+
+    def interrupted(self):
+        if next(calls) == 4:
+            raise KeyboardInterrupt
+        step(self)
+
+    monkeypatch.setattr(pretrain.Training, "step", interrupted)
+    with pytest.raises(SystemExit) as stop:
+        pretrain.command(lambda: first(flags))
+    assert stop.value.code == 130 and "--resume" in capsys.readouterr().err
+    assert "unfinished" in refusal(capsys, second, flags, "--encoders", "temporal")
+
+
+def test_resume_reports_a_finished_run_and_refuses_a_changed_one(run, flags, tmp_path, capsys):
+    before = {path: path.stat().st_mtime_ns for path in run.rglob("[!.]*.*")}
+    first(flags, "--resume")
+    second(flags, "--resume")
+    assert "historical inertia" in capsys.readouterr().out
+    assert "lr (was" in refusal(capsys, first, flags, "--resume", "--lr", 1)
+    assert "seed (was 0)" in refusal(capsys, second, flags, "--resume", "--seed", 1)
+    assert "graph" in refusal(capsys, second, flags, "--resume", "--graph", "none")
+    assert "other data" in refusal(capsys, first, flags, "--resume", "--missing", 40)
+    assert before == {path: path.stat().st_mtime_ns for path in run.rglob("[!.]*.*")}
+
+
+def test_the_cache_is_reused_and_cannot_go_stale(run, flags):
+    caches = {path: path.stat().st_mtime_ns for path in run.glob("cache/*.f16")}
+    second(flags, "--name", "again")
+    assert len(caches) == 2 and caches == {path: path.stat().st_mtime_ns for path in run.glob("cache/*.f16")}
+    first(flags, "--overwrite", "--masks", "temporal", "--seed", 1)
+    second(flags, "--overwrite")
+    assert len(list(run.glob("cache/*.f16"))) == 3 and metrics(run / NAME)["val"] != metrics(run / "again")["val"]
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(unbroken, run, flags, monkeypatch, capsys):
+    def full(_, file):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(torch, "save", full)
+    assert "No space left" in refusal(capsys, second, flags, "--overwrite")
+    assert_same(run, unbroken)
+    assert not list(run.rglob("*.tmp"))
+
+
+def test_a_cache_that_cannot_fit_is_refused_at_once(run, flags, monkeypatch, capsys):
+    shutil.rmtree(run / "cache")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
+    assert "GB are free" in refusal(capsys, second, flags, "--overwrite")
+    assert (run / NAME / "metrics.json").exists() and not list(run.glob("cache/*.f16"))
+
+
+def test_nan_stops_the_run_and_keeps_the_best(run, flags, monkeypatch):
+    loss = model.Predictor.loss
+    monkeypatch.setattr(model.Predictor, "loss", lambda *a: loss(*a) * (math.nan if a[-1].epoch == 2 else 1))
+    with pytest.raises(pretrain.UserError, match="NaN in epoch 2"):
+        second(flags, "--name", "nan")
+    assert np.isfinite(forecast.predict(run / "nan/best.pt", data=flags[1], start_time="2024-01-01").values).all()
+
+
+def test_a_second_run_keeps_off_the_first_ones_files(run, flags, capsys):
+    with pretrain.lock(run / "spatial.pt"), pretrain.lock(run / NAME / "best.pt"):
+        assert "another run" in refusal(capsys, first, flags, "--overwrite")
+        assert "another run" in refusal(capsys, second, flags, "--overwrite")
+        second(flags, "--name", "beside")
+    assert metrics(run / "beside")["val"] == metrics(run / NAME)["val"]
+
+
+def test_bad_checkpoints(run, flags, capsys):
+    best = run / NAME / "best.pt"
+    whole, saved = best.read_bytes(), torch.load(best, weights_only=True)
+    middle = whole.index(saved["weights"]["predictor.end.weight"].numpy().tobytes())
+    for content, cause in [
+        (whole[:-999], "damaged"),
+        (whole[:middle] + b"flip" + whole[middle + 4 :], "damaged"),
+        (b"", "damaged"),
+        ({"state_dict": {}}, "no stdmae checkpoint"),
+        ({"format": 1, "kind": "forecaster", "code": Path("x")}, "no stdmae checkpoint"),
+        (saved | {"format": 2}, "upgrade"),
+        ((run / "temporal.pt").read_bytes(), "encoder"),
+    ]:
+        best.write_bytes(content) if isinstance(content, bytes) else torch.save(content, best)
+        assert cause in refusal(capsys, stage2, "--predict", best, "--data", flags[1])
+
+
+def outline(value, name=""):
+    """One line for each key: a tensor's shape, or another value's type."""
+    if isinstance(value, dict) and not name.endswith("encoders"):
+        return [line for key in value for line in outline(value[key], f"{name}/{key}")]
+    return [f"{name} {list(value.shape) if isinstance(value, torch.Tensor) else type(value).__name__}"]
+
+
+def format_outline(run):
+    files = {
+        name: torch.load(run / name, weights_only=True) for name in ("temporal.pt", "spatial.pt", f"{NAME}/last.pt")
+    }
+    files["spatial.pt"] = {"weights": {k: v for k, v in files["spatial.pt"]["weights"].items() if "coder" not in k}}
+    return [line for name, saved in files.items() for line in outline(saved, name.removeprefix(f"{NAME}/"))]
+
+
+def test_format_1_is_pinned(unbroken):
+    """If this fails, stored runs may no longer open: raise FORMAT, and migrate in load_checkpoint."""
+    assert format_outline(unbroken) == Path(__file__).with_name("format1.txt").read_text().splitlines()
+    best, last = (torch.load(unbroken / NAME / name, weights_only=True) for name in ("best.pt", "last.pt"))
+    assert best["format"] == 1 and set(last) - set(best) == {"states", "log", "finished"}
+    assert outline(best["encoders"]["temporal"]) == outline(torch.load(unbroken / "temporal.pt", weights_only=True))

@@ -1,0 +1,200 @@
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import data
+import forecast
+from extras.predictors import CLASSES, mtgnn, step
+from extras.predictors.dcrnn import DCRNN
+from extras.predictors.lags import Lags
+from extras.predictors.staeformer import STAEformer
+from extras.predictors.stid import STID
+from extras.tests.support import (
+    BRIEF,
+    REAL,
+    ROOT,
+    SMALL,
+    array_flags,
+    metrics,
+    needs_real_data,
+    refusal,
+    stage1,
+    stage2,
+)
+from model import Batch, Task, diffuse, transitions
+
+CHAIN = torch.diag(torch.ones(5), 1)
+TASK = Task(6, 12, 12, 300, 288, 7, 0.0, 1.0, 1000, CHAIN, {"tsformer": (4, 8)})
+close = torch.testing.assert_close
+
+
+@pytest.fixture
+def batch():
+    torch.manual_seed(0)
+    patches = torch.randn(2, 6, 4, 8)
+    return Batch(torch.randn(2, 12, 6), torch.randint(7, (2, 12, 2)), {}, None, lambda name: patches, epoch=1)
+
+
+def run(net, batch):
+    return net.head(net.hidden(batch), batch)
+
+
+def moved(net, batch, **changes):
+    """Which sensors' forecasts a change to the batch moves."""
+    return (run(net.eval(), batch) - run(net, batch._replace(**changes))).abs().amax((0, 1)) > 1e-6
+
+
+def test_stid_knows_who_and_when_but_no_neighbour(batch):
+    net = STID(TASK, STID.Config())
+    assert moved(net, batch, inputs=batch.inputs + torch.eye(6)[2]).tolist() == [0, 0, 1, 0, 0, 0]
+    last = torch.eye(12, dtype=torch.long)[-1, :, None]
+    assert (
+        moved(net, batch, clock=batch.clock * (1 - last)).all()
+        and not moved(net, batch, clock=batch.clock * last).any()
+    )
+    assert run(net, batch._replace(inputs=torch.zeros(2, 12, 6))).std(-1).min() > 0 and net.width == 128
+
+
+def test_lags_reads_earlier_days_and_drops_what_training_never_reaches(batch, capsys):
+    net = Lags(TASK, Lags.Config())
+    assert "7 days is dropped" in capsys.readouterr().out
+    features = net.features(batch._replace(inputs=torch.zeros(2, 12, 6), history=lambda at: at.expand(2, 6, -1, -1)))
+    assert features[0, 0, 12:60].tolist() == [*range(-300, -276), *range(-588, -564)]
+
+
+def test_diffusion_by_hand():
+    graph = torch.tensor([[0.0, 1, 3], [0, 0, 2], [0, 0, 0]])
+    hops = diffuse(torch.tensor([4.0, 8, 12]).view(3, 1, 1), list(transitions(graph)))[:, 0]
+    #                                    x  A·x A²·x  Aᵀ·x  Aᵀ²·x
+    close(hops, torch.tensor([[4, 11, 3, 0, 0], [8, 12, 0, 4, 0], [12, 0, 0, 5.6, 1.6]]))
+    x, graphs = torch.randn(3, 2, 5), torch.rand(2, 3, 3)
+    close(diffuse(x, [graphs])[:, 1], diffuse(x, [graphs[1]])[:, 1])
+
+
+def test_dcrnn_is_fed_the_truth_at_first_and_later_itself(batch):
+    net, truth = DCRNN(TASK, DCRNN.Config(units=8)), torch.randn(2, 12, 6)
+    assert net.truth_probability(2000) == pytest.approx(2000 / (2000 + math.e))
+    free, early = run(net, batch), run(net, batch._replace(target=truth))
+    assert torch.equal(free[:, 0], early[:, 0]) and (free[:, 1:] != early[:, 1:]).all()
+    close(run(net, batch._replace(target=truth, step=10**7)), free)
+    close(run(net, batch._replace(target=truth * math.nan)), free)
+
+
+def test_mtgnn_learns_a_sparse_one_way_graph(batch):
+    graph = mtgnn.GraphLearner(60, 40, 20)()
+    assert (graph > 0).sum(1).max() == 20 and (graph * graph.T == 0).all()
+    hops = mtgnn.mix_hop(torch.tensor([0.0, 2]).view(2, 1, 1, 1), torch.tensor([[0.0, 1], [0, 0]]))
+    close(hops[0].flatten(), torch.tensor([0, 0.95, 0.95 * (0.95 + 2) / 2]))
+    net = mtgnn.MTGNN(TASK, mtgnn.MTGNN.Config())
+    run(net, batch).square().sum().backward()
+    assert net.learner.embeddings.grad.abs().sum() > 0 and net.padding == 19 - 12
+
+
+def test_staeformer_and_its_ablations(batch):
+    def build(**flags):
+        return STAEformer(TASK, STAEformer.Config(**flags)).eval()
+
+    def ignores_order(net):
+        flipped = batch._replace(inputs=batch.inputs.flip(1), clock=batch.clock.flip(1))
+        states = [net.hidden(b).unflatten(-1, (12, -1)) for b in (batch, flipped)]
+        return torch.allclose(states[0], states[1].flip(2), atol=1e-4)
+
+    assert [build(**f).width // 12 for f in ({}, {"adaptive": "none"}, {"calendar": False})] == [152, 72, 104]
+    assert not ignores_order(build()) and ignores_order(build(adaptive="sensor"))
+    nudged = batch.inputs + torch.eye(6)[2]
+    assert (
+        moved(build(), batch, inputs=nudged).all()
+        and moved(build(spatial_layers=False), batch, inputs=nudged).sum() == 1
+    )
+    net, first = build(temporal_layers=False), batch._replace(inputs=batch.inputs + torch.eye(12)[0, :, None])
+    close(net.hidden(batch)[..., 152:], net.hidden(first)[..., 152:])
+    assert net.loss(torch.tensor([0.5, 3, 1]), torch.tensor([0, 0, math.nan]), batch) == (0.125 + 2.5) / 2
+
+
+@pytest.mark.parametrize("flags", [{}, {"backend": "dcrnn"}, {"neighbours_from": "series", "window_features": False}])
+def test_step_draws_a_discrete_graph_that_gradients_reach(batch, flags):
+    net = step.STEP(TASK, step.STEP.Config(neighbours=2, **flags))
+    net.prepare(torch.randn(1000, 6))
+    graph = net.sample_graph(batch)
+    assert set(graph.detach().round(decimals=5).unique().tolist()) == {0, 1} and not graph.diagonal(0, 1, 2).any()
+    prediction = run(net, batch)
+    prediction.square().sum().backward()  # the forecast alone, without the regulariser
+    assert all(p.grad.abs().sum() > 0 for p in net.learner.parameters())
+    losses = [net.loss(prediction, prediction, batch._replace(epoch=epoch)).item() for epoch in (1, 6, 7, 13)]
+    assert losses == pytest.approx([net.penalty.item() / n for n in (1, 1, 2, 3)]) and losses[0] > 0
+    close(run(net.eval(), batch), run(net, batch))
+
+
+def test_steps_nearest_neighbours():
+    points = torch.tensor([[1.0, 0], [9, 1], [0, 1], [1, 5]])
+    assert step.nearest(points, 1).argmax(1).tolist() == [1, 0, 3, 2]
+
+
+@pytest.fixture(scope="module")
+def slice_of_pems08(tmp_path_factory):
+    folder, series = tmp_path_factory.mktemp("slice"), data.load(data.DataConfig("PEMS08", str(REAL)))
+    flags = [*array_flags(folder, series.values[: 10 * 288, :12]), "--start-time", "2016-07-01"]
+    np.save(folder / "road.npy", series.graph[:12, :12])
+    stage1(*flags, *SMALL, "--steps", 10, "--masks", "temporal", "spatial", "tsformer")
+    return folder
+
+
+@needs_real_data
+@pytest.mark.parametrize(
+    "name, encoders",
+    [*((name, e) for name in CLASSES if name != "step" for e in ("none", "temporal spatial")), ("step", "tsformer")],
+)
+def test_each_beats_historical_inertia_and_forecasts(slice_of_pems08, capsys, name, encoders):
+    folder = slice_of_pems08 / "run" / f"{name}-{encoders.replace(' ', '-')}"
+    stage2(
+        "--out", folder.parent, *BRIEF, "--epochs", 1, "--steps", 70, "--model", name, "--encoders", *encoders.split()
+    )
+    assert metrics(folder)["test"]["mae"] < float(re.search(r"inertia +(\S+)", capsys.readouterr().out)[1])
+    np.save(folder / "recent.npy", np.load(slice_of_pems08 / "flow.npy")[:-12])
+    result = forecast.predict(folder / "best.pt", data=folder / "recent.npy", start_time="2016-07-01")
+    np.testing.assert_allclose(result.values, np.load(folder / "test.npz")["prediction"][-1], rtol=0.03, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    "name, cause",
+    [
+        ("dcrnn", "--graph"),
+        ("stid", "--start-time"),
+        ("staeformer", "--start-time"),
+        ("lags", "--interval"),
+        ("step", "tsformer"),
+    ],
+)
+def test_what_a_predictor_lacks_is_said_before_training(tmp_path, capsys, name, cause):
+    np.save(tmp_path / "bare.npy", np.ones((500, 3)))
+    flags = ["--data", tmp_path / "bare.npy", "--out", tmp_path, "--encoders", "none"]
+    assert cause in refusal(capsys, stage2, *flags, "--model", name)
+
+
+def test_the_manuals_own_predictor(tmp_path, monkeypatch, capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/predictors.md").read_text(), re.DOTALL)
+    (tmp_path / "my_file.py").write_text(code)
+    monkeypatch.chdir(tmp_path)
+    flags = array_flags(tmp_path)
+    stage1(*flags, *SMALL)
+    stage2(*flags, *BRIEF, "--model", "my_file.py:MyNet", "--units", 24)
+    folder = tmp_path / "run/MyNet-temporal-spatial"
+    assert metrics(folder)["config"]["units"] == 24
+    recent = ["--predict", folder / "best.pt", "--data", "flow.npy", "--start-time", "2024-01-01"]
+    assert "--model my_file.py:MyNet" in refusal(capsys, stage2, *recent)  # a checkpoint alone runs no code
+    stage2(*recent, "--model", "my_file.py:MyNet")
+    assert len((tmp_path / "forecast.csv").read_text().splitlines()) == 13
+    assert "Other" in refusal(capsys, stage2, *flags, "--model", "my_file.py:Other")
+
+
+def test_the_published_predictors_build(batch):
+    for name in CLASSES:
+        kind, presets = forecast.find_predictor(name)
+        net = kind(replace(TASK, train_steps=3000), forecast.build(kind.Config, presets["paper"]))
+        prediction = run(net, batch._replace(history=lambda at: torch.zeros(2, 6, *at.shape)))
+        prediction.sum().backward()
+        assert prediction.shape == (2, 12, 6) and all(p.grad is not None for p in net.parameters()), name
