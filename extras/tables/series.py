@@ -131,7 +131,7 @@ def is_sensor(column: pd.Series, times: Times | None, headed: bool, cfg: DataCon
     if not 0 <= numbers.min() <= numbers.max() <= 2200 or (numbers % 1).any():
         return True
     at = pd.DatetimeIndex(times.local)
-    parts = [at.month, at.day, at.hour, at.minute, at.dayofweek, at.dayofweek + 1, (at.dayofweek + 1) % 7]
+    parts = [at.month, at.day, at.hour, at.minute, at.day_of_week, at.day_of_week + 1, (at.day_of_week + 1) % 7]
     # A constant sensor may equal the month by chance, but hardly the year.
     return not any((numbers == part).all() for part in [at.year, *(parts if np.ptp(numbers) else ())])
 

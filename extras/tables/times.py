@@ -20,7 +20,7 @@ MONTH = "|".join(MONTHS.values())
 TRIPLE = r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})"
 DAY_FIRST = rf"\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*\d{{2,4}}"
 NAMED = rf"(?:\d{{4}}[-/ ](?:{MONTH})[^\d]*\d{{1,2}}|{DAY_FIRST}|(?:{MONTH})[^\d]*\d{{1,2}}[^\d:]+\d{{4}})"
-DATE = rf"(?:{TRIPLE.replace('(', '(?:')}|{NAMED}|(?:19|20)\d{{6}}(?:t| |_|-)\d)"
+DATE = rf"(?:{TRIPLE.replace('(', '(?:')}|{NAMED}|(?:19|20)\d{{6}}(?:t| |_|-)\d|(?:{MONTH}) +\d+ [\d:]+ .*\d{{4}})"
 HALF = r"(?: ?[ap]\.? ?m\b\.?)"
 CLOCK = rf"\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{HALF}?|{HALF}|h\b| ?uhr)"
 SPAN = " ?(?:-|\u2013|\u2014|to|bis|à|~|/) ?"
@@ -175,6 +175,7 @@ def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str 
         return bool(long or cfg.time_column or re.fullmatch(DATE_NAMES, name)) and mostly(is_number_date, table[name])
 
     dates = [name for name in texts if mostly(is_date, table[name])] or [*filter(counts_time, names)]
+    dates = [name for name in dates if not as_text(table[name]).str.match("1899-12-3|1900-01-0").all()]  # Excel's times
     date = max(dates, key=lambda name: table[name].nunique() // 3, default=None)  # of a start and an end, the first
     clocks = [name for name in texts if name not in dates and mostly(is_clock, table[name])]
     named = [name for name in names if name not in dates and (cfg.time_column or re.fullmatch(CLOCK_NAMES, name))]
@@ -200,6 +201,10 @@ def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
     elif cfg.time_column:
         raise UserError(f"--time-column {' '.join(cfg.time_column)} holds no dates that can be read")
     else:
+        for name in table.columns.difference([*cfg.keep_columns, *cfg.drop_columns]):
+            if re.fullmatch(DATE_NAMES, name) and mostly(lambda text: text.str.contains(r"\d\D+\d+\D+\d"), table[name]):
+                example = table[name].iloc[len(table) // 2]
+                raise UserError(f"{example!r} in column {name} is no time that can be read: write 2024-01-31 08:00")
         return None
     if clock_text is not None:  # a date may stand only on its day's first row
         text = text.mask((text == "") & clock_text.str.contains(r"\d")).ffill()
@@ -210,7 +215,7 @@ def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
     if clock is not None and clock_text is not None and clocks.groupby(days).nunique().max() <= 1:
         clocks, offsets, text = (
             distinct(parse_stamp_or_clock, clock_text),
-            offsets.where(False),
+            offsets * np.nan,
             text + " " + clock_text,
         )
         used = [*used, clock]
