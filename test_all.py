@@ -415,9 +415,9 @@ def test_later_steps_reach_nothing_earlier_and_a_seed_repeats(trained, tmp_path)
 @pytest.mark.parametrize("input_len, horizon", [(1, 1), (5, 17), (20, 3)])
 def test_other_lengths(tmp_path, capsys, preset, input_len, horizon):
     flags = [*array_flags(tmp_path, days=3), *BRIEF, "--preset", preset, "--epochs", 1]
-    history, keep = (48, 2) if preset == "paper" else (320, 1)
+    history = 48 if preset == "paper" else 288
     stage1(*flags, "--history", history, "--input-len", input_len, "--horizon", horizon, "--dim", 8, "--layers", 1)
-    stage2(*flags, "--keep", keep, "--name", "x", "--channels", 4)
+    stage2(*flags, "--keep", 2, "--name", "x", "--channels", 4)
     assert np.load(tmp_path / "run/x/test.npz")["prediction"].shape[1:] == (horizon, 5)
     assert ("curriculum" in capsys.readouterr().out) == (preset == "paper" and horizon > 1)
 
@@ -507,7 +507,6 @@ def test_mistakes_with_an_earlier_run(trained, tmp_path, capsys):
     assert "other data" in refusal(capsys, stage2, *flags, "--data", tmp_path / "other.npy")
     assert "validation steps" in refusal(capsys, stage2, *flags, "--split", "2:4:4")
     assert "mask_ratio 0.1" in refusal(capsys, stage2, *flags, "--mask-ratio", 0.5)
-    assert "--keep 9" in refusal(capsys, stage2, *flags, "--keep", 9)
     assert "--overwrite" in refusal(capsys, stage1, *flags, *SMALL)
     assert "--overwrite" in refusal(capsys, stage2, *flags, *BRIEF)
 

@@ -130,8 +130,8 @@ def summarise(row: Row, runs: list[dict[str, Any]], published: bool) -> dict[str
     summary: dict[str, Any] = {"row": row.label, "seeds": len(runs)}
     for part, metric in (("val", "mae"), ("test", "mae"), ("test", "rmse"), ("test", "mape")):
         values = [run[part][metric] for run in runs]
-        summary[f"{part}_{metric}"] = round(statistics.mean(values), 4)
-        summary[f"{part}_{metric}_sd"] = round(statistics.stdev(values), 4) if len(runs) > 1 else None
+        summary[f"{part}_{metric}"] = statistics.mean(values)
+        summary[f"{part}_{metric}_sd"] = statistics.stdev(values) if len(runs) > 1 else None
     summary["paper_test_mae"] = row.paper if published else None
     for stage, key in (("stage1", "stage1_seconds"), ("stage2", "seconds")):
         summary[f"{stage}_minutes"] = round(statistics.mean(run[key] for run in runs) / 60, 1)

@@ -26,10 +26,9 @@ from torch.utils.flop_counter import FlopCounterMode
 import pretrain
 from data import UserError, say
 from extras import steps
-from extras.steps import Step
+from extras.steps import MASKS, Step
 from model import position_encoding, transitions
 
-MASKS = ("temporal", "spatial")
 STEPS = ("pretrain_temporal", "pretrain_spatial", "encode", "forecast_epoch")
 SQUARE = 2048  # the side of the matrix product that stands for the machine's peak
 BATCH = 8  # windows in a forecasting step, as published. The other steps are timed on one window
@@ -162,7 +161,7 @@ def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> St
 
 
 def seconds(step: Step, repeats: int, device: torch.device) -> float:
-    times = []
+    times: list[float] = []
     while len(times) <= repeats or sum(times[1:]) < repeats / 3:  # the first is a warm-up; a short step runs more often
         begun = time.perf_counter()
         step()

@@ -42,7 +42,7 @@ def stored(
     data = setup.fingerprint, setup.data.input_len, windows, keep, setup.machine.precision
     shapes, paths = {}, {}
     for name, encoder in encoders.items():
-        shapes[name] = windows, encoder.task.sensors, keep * encoder.cfg.dim
+        shapes[name] = windows, encoder.task.sensors, min(keep, encoder.tokens) * encoder.cfg.dim
         weights = (weight.cpu().numpy() for weight in encoder.state_dict().values())
         paths[name] = folder / f"{name}-{digest(encoder.cfg, encoder.task, data, *weights)}.f16"
     sizes = {name: 2 * math.prod(shape) for name, shape in shapes.items()}

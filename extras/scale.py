@@ -9,7 +9,8 @@ from typing import Literal
 import pretrain
 from data import UserError, say
 from extras import steps
-from extras.bench import MASKS, alone, peak_memory, seconds
+from extras.bench import alone, peak_memory, seconds
+from extras.steps import MASKS
 
 
 @dataclass

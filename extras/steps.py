@@ -18,6 +18,7 @@ from model import Autoencoder, EncoderConfig
 from pretrain import Schedule, Settings, Setup, build
 
 Step = Callable[[], object]
+MASKS = ("temporal", "spatial")
 
 
 class Done(Exception):
@@ -60,25 +61,27 @@ def simulated_setup(folder: Path, sensors: int, days: int, **flags: Any) -> Setu
 
 
 def encoder_settings(setup: Setup, mask: str, flags: Settings) -> Settings:
-    return pretrain.PRESETS[setup.run.preset] | pretrain.PRESETS.get(f"{setup.run.preset} {mask}", {}) | flags
+    presets = pretrain.PRESETS
+    return presets[setup.run.preset] | presets.get(mask, {}) | presets.get(f"{setup.run.preset} {mask}", {}) | flags
 
 
 def autoencoder(setup: Setup, mask: str, **flags: Any) -> Autoencoder:
     settings, task = encoder_settings(setup, mask, flags), setup.task(len(setup.train))
     with contextlib.redirect_stdout(io.StringIO()):
         cfg = pretrain.fit_history(build(EncoderConfig, settings), settings.get("weeks", 0), task, "")
-    return Autoencoder(mask, cfg, task).to(setup.machine.device)
+    return Autoencoder(mask, cfg, task)
 
 
 def pretraining_step(setup: Setup, model: Autoencoder, **flags: Any) -> Step:
-    settings = encoder_settings(setup, model.mask, flags)
+    settings, model = encoder_settings(setup, model.mask, flags), model.to(setup.machine.device)
     return OneStep(model, settings, setup).of(pretrain.train, model, build(pretrain.Pretraining, settings), setup)
 
 
 def system(setup: Setup, encoders: list[Autoencoder], **flags: Any) -> tuple[forecast.System, Settings]:
     """Stage 2 around these encoders, and the settings that its preset and the flags give."""
     settings = forecast.find_predictor(flags.get("model", "gwnet"))[1][setup.run.preset] | flags
-    task = asdict(setup.task(int(setup.train[-1]))) | {"graph": torch.from_numpy(np.asarray(setup.series.graph))}
+    graph = None if setup.series.graph is None else torch.from_numpy(setup.series.graph)
+    task = asdict(setup.task(int(setup.train[-1]))) | {"graph": graph}
     stored = {e.mask: dict(config=asdict(e.cfg), task=asdict(e.task), weights=e.state_dict()) for e in encoders}
     return forecast.System(dict(config=settings, task=task, encoders=stored), setup.machine), settings
 

@@ -44,7 +44,7 @@ class Block(nn.Module):
         self.branches = nn.ModuleList(nn.Linear(k * channels, 2 * channels // len(KERNELS)) for k in KERNELS)
         self.dropout, self.skip = nn.Dropout(cfg.dropout), nn.Linear(steps * channels, cfg.skip_width)
         self.along, self.against = nn.Linear(3 * channels, channels), nn.Linear(3 * channels, channels)
-        self.norm = nn.LayerNorm((sensors, steps, channels))
+        self.norm = nn.LayerNorm([sensors, steps, channels])
 
     def forward(self, x: Tensor, graph: Tensor) -> tuple[Tensor, Tensor]:  # (N, B, steps + 6, C) → (N, B, steps, C)
         # Each kernel reads the end of the longest one's span, which crops all branches to the same steps.

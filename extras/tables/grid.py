@@ -46,7 +46,7 @@ def to_steps(local: np.ndarray, offsets: np.ndarray | None, cfg: DataConfig) -> 
         raise UserError(f"the rows are {interval / DAY:g} days apart, and at most 1 is possible: check --date-order")
     unit = interval or 1
     check_span(np.unique(seconds), unit)
-    phase = np.bincount(seconds % unit).argmax()
+    phase = int(np.bincount(seconds % unit).argmax())
     if (seconds % unit != phase).any() and min(phase, unit - phase) < unit / 4:
         phase = 0
     steps = np.round((seconds - phase) / unit).astype(np.int64)

@@ -72,7 +72,7 @@ def test_compile_makes_one_graph_of_a_step(tmp_path, monkeypatch, preset):
     monkeypatch.setattr(
         torch, "compile", lambda net: compile(net, fullgraph=True, backend=lambda g, _: graphs.append(g) or g)
     )
-    flags = [*array_flags(tmp_path, sensors=3, days=2), *BRIEF, "--preset", preset, "--compile"]
+    flags = [*array_flags(tmp_path, sensors=3, days=3), *BRIEF, "--preset", preset, "--compile"]
     stage1(*flags, "--layers", 1, "--dim", 8, "--masks", "temporal", "--history", 312)
     stage2(*flags, "--encoders", "temporal", "--dilations", 6, 5)
     assert len(graphs) == 2  # one for each stage, over all its steps and epochs

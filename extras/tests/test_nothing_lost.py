@@ -78,7 +78,8 @@ def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_p
 def test_a_kill_while_the_cache_is_half_built(unbroken, run, flags):
     shutil.rmtree(run / "cache")
     shutil.rmtree(run / NAME)
-    kill = "import os, forecast, extras.cache as c; c.dump = lambda _, f: (f.write(b'half'), f.flush(), os._exit(9)); forecast.main()"
+    kill = "import os, forecast, extras.cache as cache\n"
+    kill += "cache.dump = lambda _, file: (file.write(b'half'), file.flush(), os._exit(9))\nforecast.main()"
     assert python("-c", kill, *flags, *BRIEF, *RANDOM[:2], cwd=ROOT, check=False).returncode == 9
     assert [path.read_bytes() for path in run.glob("cache/.*.tmp")] == [b"half"]
     second(flags, "--resume")

@@ -151,7 +151,7 @@ def slice_of_pems08(tmp_path_factory):
 def test_each_beats_historical_inertia_and_forecasts(slice_of_pems08, capsys, name, encoders):
     folder = slice_of_pems08 / "run" / f"{name}-{encoders.replace(' ', '-')}"
     stage2(
-        "--out", folder.parent, *BRIEF, "--epochs", 1, "--steps", 70, "--model", name, "--encoders", *encoders.split()
+        "--out", folder.parent, *BRIEF, "--epochs", 1, "--steps", 150, "--model", name, "--encoders", *encoders.split()
     )
     assert metrics(folder)["test"]["mae"] < float(re.search(r"inertia +(\S+)", capsys.readouterr().out)[1])
     np.save(folder / "recent.npy", np.load(slice_of_pems08 / "flow.npy")[:-12])

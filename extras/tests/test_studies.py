@@ -8,7 +8,9 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from extras import ablate, bench, plots, scale
+import forecast
+import pretrain
+from extras import ablate, bench, plots, recipe, scale
 from extras.tests.support import BRIEF, SMALL, array_flags, metrics, refusal, stage1, stage2, words
 
 TINY = ["--preset", "quick", "--stage1=--epochs 1 --steps 1 --dim 8 --tokens 64", "--stage2=--epochs 1 --steps 1"]
@@ -87,3 +89,13 @@ def test_the_scale_table(monkeypatch, capsys):
     monkeypatch.setattr(scale, "seconds", lambda step, *_: (step(), 0.007)[1])
     scale.main(["--sizes", "5x3"])
     assert "| 5 | 864 | 7 | 7 |" in capsys.readouterr().out
+
+
+def test_the_recipe_ends_at_the_cpu_presets_models(tmp_path, monkeypatch, capsys):
+    first, second = ({k: v for row in recipe.ROWS for k, v in row[stage].items()} for stage in (1, 2))
+    assert {k for k, v in pretrain.FAST.items() if first.get(k) != v} == {"tokens"}
+    assert forecast.SLIM.items() <= second.items()
+    monkeypatch.setattr(recipe, "ROWS", [("ours", first | {"steps": 1}, second), ("again", {}, {})])
+    recipe.main(words("--data", array_flags(tmp_path, days=1)[1], "--sensors", 2))
+    ours, again = (line.split("|")[2] for line in capsys.readouterr().out.splitlines()[-2:])
+    assert ours == again and 0 < float(ours) < 200
