@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections import Counter
@@ -23,6 +24,8 @@ MAX_BYTES = 2 * 10**9  # of text, once unpacked
 PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16"}
 MARKS |= {codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8"}
+LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+FULL_WIDTH = {0xFEE0 + code: code for code in range(33, 127)}  # East Asian forms of ASCII
 
 
 def read_cells(path: Path, cfg: DataConfig) -> pd.DataFrame:
@@ -80,10 +83,16 @@ def decode(raw: bytes, path: Path, encoding: str) -> str:
         if encoding:
             raise UserError(f"{path} cannot be read as {encoding} ({error}): set --encoding") from None
         say("note: the file is not UTF-8 and is read as cp1252 (if names look wrong, set --encoding)")
-        text = raw.decode("cp1252", "replace")
+        # Byte by byte, so that a file joined from parts in both encodings comes out right too.
+        text = raw.decode("utf-8", "surrogateescape").translate(LEGACY)
     if "\0" in (text := text.replace("\ufeff", "").rstrip("\x1a\0")):
         raise UserError(f"{path} is no table in a known format: give CSV, Excel, Parquet, HDF5, .npy or .npz")
     return re.sub(r"\r+\n?", "\n", text)
+
+
+def normal(text: str) -> str:
+    """One spelling for characters that have several."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(FULL_WIDTH)
 
 
 def find_delimiter(lines: list[str]) -> str:
@@ -129,7 +138,8 @@ def read_excel(path: Path, cfg: DataConfig) -> pd.DataFrame:
             return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
         return "" if pd.isna(cell) else str(cell)
 
-    return tidy(sheets[name].map(text), point=True)
+    cells = sheets[name].map(text)
+    return tidy(cells.loc[:, (cells != "").any().cummax()], point=True)  # a table need not start in column A
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
@@ -148,9 +158,13 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
 
 def tidy(cells: pd.DataFrame, point: bool) -> pd.DataFrame:
-    """Trim each cell, undo a spreadsheet's ="text" and 'text, and drop the columns that are empty throughout."""
-    columns = (c.fillna("").astype(str).str.strip() for _, c in cells.items())
-    kept = [c.str.replace(r"""^="(.*)"$|^'(.*?)'?$""", r"\1\2", regex=True) for c in columns if (c != "").any()]
-    cells = pd.DataFrame(dict(enumerate(kept))).reset_index(drop=True)
+    """Trim each cell, undo a spreadsheet's ="text" and 'text, and drop the empty columns at the right."""
+    columns = [column.fillna("").astype(str) for _, column in cells.items()]
+    for n, column in enumerate(columns):
+        column = (column.map(normal) if column.str.contains("[^ -~]").any() else column).str.strip()
+        columns[n] = column.str.replace(r"""^="(.*)"$|^'(.*?)'?$""", r"\1\2", regex=True)
+    while columns and (columns[-1] == "").all():
+        columns.pop()
+    cells = pd.DataFrame(dict(enumerate(columns))).reset_index(drop=True)
     cells.attrs["point"] = point
     return cells

@@ -30,7 +30,7 @@ def looks_like_ids(cells: pd.DataFrame, known: tuple[str, ...]) -> bool:
     values = values[np.isfinite(values)]
     counting = len(ids) > 2 and ids[0] in (0, 1) and (np.diff(ids) == 1).all()
     unlike = len(values) > 0 and ((values % 1 > 0).mean() > 0.5 or ids.min() > 2 * values.max())
-    return bool(counting or unlike or set(first) <= set(known))
+    return bool(counting or unlike or (known and set(known) <= set(first)))
 
 
 def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:

@@ -189,6 +189,9 @@ def long_series(table: pd.DataFrame, keys: list[str], times: Times, cfg: DataCon
     if len(columns) != 1:
         raise UserError(f"choose the column of readings with --channel: {', '.join(columns or table)}")
     say(f"note: a long table, with sensors in {' and '.join(keys)} and readings in {columns[0]} (see --channel)")
+    rows = names.value_counts()
+    if len(rare := rows.index[rows < rows.median() / 20]):
+        say(f"note: these sensors have very few rows, so their ids may be mistyped: {', '.join(map(repr, rare[:9]))}")
     # In natural order, so that the order of the rows does not matter.
     ids = sorted(names.unique(), key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name))
     values, sensors = to_numbers(table[columns], cfg, point), pd.Index(ids).get_indexer(names)

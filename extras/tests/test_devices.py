@@ -93,7 +93,7 @@ def test_the_device_and_precision_are_chosen_by_the_hardware(monkeypatch, native
     for name, answer in dict(is_available=True, device_count=2, set_device=None, is_bf16_supported=native).items():
         monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
     monkeypatch.setattr(torch, "set_float32_matmul_precision", (asked := []).append)
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": native})
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
     monkeypatch.setenv("LOCAL_RANK", "1")
     machine = pretrain.Machine(pretrain.Run())
     assert (str(machine.device), machine.precision, asked) == ("cuda:1", dtype, ["high"])

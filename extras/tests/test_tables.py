@@ -61,6 +61,10 @@ SAVED = {
     **{repr(sep): WIDE.to_csv(sep=sep) for sep in ";\t|"},
     **{repr(blank): WIDE.to_csv(na_rep=blank) for blank in ("NA", "n/a", "-", "NULL", "#N/A", " ", "offline")},
     **{pack.__name__: pack.compress(CLEAN.encode()) for pack in (gzip, bz2, lzma)},
+    "decomposed letters": CLEAN.replace("ü", "u\u0308"),
+    "full-width digits": CLEAN.replace("5", "\uff15"),
+    "two encodings": CLEAN.encode().replace("ü".encode(), b"\xfc", 1),
+    "empty columns": CLEAN.replace(",", ",,"),
     "decimal comma": WIDE.to_csv(sep=";", decimal=","),
     "quoted decimal comma": WIDE.to_csv(decimal=","),
     "1,234.50": spelled(",.2f", ("", "")).to_csv(),
@@ -176,6 +180,7 @@ def test_headers_of_numbers_and_none(read):
     assert_clean(read(bare.to_csv(index=False, header=False), **calendar), ["0", "1", "2"])
     assert_clean(read(bare.to_csv(index=False, header=False, sep=" ", na_rep="nan"), **calendar), ["0", "1", "2"])
     assert_clean(read(WIDE.to_csv(header=False)), ["0", "1", "2"])
+    assert read("1.5,,2\n2.5,,3\n").values.shape == (2, 3)  # a dead sensor keeps its place
     assert len(read("5,3\n4,4\n2,6\n").values) == 3 and read("5,3\n4,4\n2,6\n", header="yes").ids == ["5", "3"]
 
 
@@ -237,6 +242,7 @@ REFUSED = [
     (gzip.compress(CLEAN.encode())[:200], "cut off"),
     (b"PAR1 and no more", "cut off"),
     (bytes(range(256)) * 9, "no table"),
+    (with_columns(time=TIMES.strftime("week %U day %w %H")), "no time that can be read"),
     ("", "empty"),
     ("time,a,b\n", "no"),
 ]
