@@ -161,7 +161,7 @@ def test_encoding_only_the_kept_patches_is_exact(timeline, mask, pre_norm):
     plain = plain.transpose(1, 2) if mask == "spatial" else plain
     if mask == "spatial":
         history = pretrain.gather(autoencoder, timeline, torch.tensor([900, 1000]), last=2)
-    close(autoencoder.represent(history, 2, 20), plain[:, :, -2:], rtol=1e-4, atol=1e-4)
+    close(autoencoder.represent(history, 2, 1500), plain[:, :, -2:], rtol=1e-4, atol=1e-4)
 
 
 def test_decoding_only_the_hidden_places_is_exact(timeline):

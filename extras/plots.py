@@ -72,24 +72,25 @@ def reconstruction(model: Autoencoder, setup: Setup) -> Figures:
     guess = torch.full_like(truth, torch.nan).index_copy(0, hidden.flatten(), restored[0][0])
     ids, starts = setup.series.ids, when(setup, now + model.offsets[:, 0])
     if model.spatial:
-        first = min(int(hidden.min()), max(len(ids) - 24, 0))
-        shown, labels, title = slice(first, first + 24), ids, f"{truth.shape[1]} steps of each sensor from {starts[-1]}"
-        known = int((model.offsets[-1] < 0).sum())
+        first = max(range(max(len(ids) - 23, 1)), key=lambda n: int(((n <= hidden) & (hidden < n + 24)).sum()))
+        shown, labels, known = slice(first, first + 24), ids, int((model.offsets[-1] < 0).sum())
         truth, guess, title = truth[:, :known], guess[:, :known], f"{known} steps of each sensor from {starts[-1]}"
     else:
         shown, labels, title = slice(-72, None), starts, f"sensor {ids[sensor]}, patches of {truth.shape[1]} steps"
     figure, (axes,) = canvas(f"The {model.mask} autoencoder restores what is hidden: {title}")
     truth, guess, labels = truth[shown], guess[shown], labels[shown]
-    x = torch.arange(len(truth))[:, None] + torch.arange(truth.shape[1]) / truth.shape[1]
-    lines = [axes.plot(x.T, truth.T, color="0.25", lw=1)[0], axes.plot(x.T, guess.T, color="C3", lw=1.4)[0]]
+    span = 0.85 if model.spatial or model.cfg.by_day else 1  # a gap between patches that do not follow each other
+    x = torch.arange(len(truth))[:, None] + span * torch.arange(truth.shape[1]) / truth.shape[1]
+    styles = (truth, dict(color="0.25", lw=1)), (guess, dict(color="C3", lw=1.4))
+    lines = [axes.plot(x.T.numpy(), y.T.numpy(), **style)[0] for y, style in styles]
     names = ["readings", "restored, where hidden (shaded)"]
     for patch in (~guess.isnan().all(1)).nonzero().flatten().tolist():
-        axes.axvspan(patch, patch + 1, color="C3", alpha=0.12, lw=0)
+        axes.axvspan(patch, patch + span, color="C3", alpha=0.12, lw=0)
     if model.cfg.by_day and model.cfg.next_patch and not model.spatial:
         ahead = x[-1, model.task.input_len :]
         lines += axes.plot(ahead, restored[1][0, 0], color="C0", lw=1.4)
         names.append("its forecast")
-    axes.legend(lines, names, fontsize=8)
+    figure.legend(lines, names, fontsize=8, loc="outside lower center", ncols=3)
     ticks(axes.xaxis, labels, 24 if model.spatial else 12)
     axes.set(xlabel="sensor" if model.spatial else "start of the patch", ylabel=UNIT)
     yield f"reconstruction-{model.mask}", figure
@@ -116,7 +117,7 @@ def attention_weights(model: Autoencoder, history: History) -> Tensor:
 
     layers = [layer for layer in model.encoder.layers if isinstance(layer, Layer)]
     hooks = [layer.key_value.register_forward_hook(partial(record, layer)) for layer in layers]
-    model.represent(history, len(model.offsets), 2**13)
+    model.represent(history, len(model.offsets), 2**20)
     for hook in hooks:
         hook.remove()
     return torch.cat(maps).mean((0, 1))
@@ -138,7 +139,7 @@ def cosines(x: Tensor) -> Tensor:
 
 def similarity(model: Autoencoder, setup: Setup) -> Figures:
     history, labels, where = one_row(model, setup)
-    alike = cosines(model.represent(history, len(model.offsets), 2**13)[0, 0])
+    alike = cosines(model.represent(history, len(model.offsets), 2**20)[0, 0])
     learned = model.positions is not None
     figure, axes = canvas(f"Patch similarity, {model.mask} encoder, {where}", 1, 2 + learned, (10 + 5 * learned, 4.4))
     for rank, patch in enumerate([len(labels) - 1, *alike[-1, :-1].argsort(descending=True)[:3].tolist()]):
@@ -222,7 +223,7 @@ def forecasts(folders: list[Path], setup: Setup) -> Figures:
                 axes.plot(test["prediction"][: len(steps), -1, sensor], lw=1.1, label=folder.name)
         ticks(axes.xaxis, when(setup, steps), 8)
         axes.set(ylabel=UNIT)
-        axes.legend(fontsize=8)
+        figure.legend(fontsize=8, loc="outside lower center", ncols=3)
         yield f"forecast-{model.split(':')[-1]}", figure
 
 
