@@ -528,6 +528,7 @@ def test_help_shows_defaults_and_no_flag_collides_with_torchrun(capsys, stage, m
         stage(*more, "--help")
     text = capsys.readouterr().out
     ours = set(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE))
+    assert ("--channels" in ours) == (more[-1:] in (["gwnet"], ["step"]))  # STEP inherits Graph WaveNet's
     assert len(ours) > 40 and text.count("(default:") == len(ours)
     assert not [flag for flag in ours for theirs in get_args_parser()._option_string_actions if theirs.startswith(flag)]
 

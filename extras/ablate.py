@@ -62,7 +62,7 @@ STUDIES = {
     "mask-ratio": [
         Row(f"{r}", stage1=f"--mask-ratio {r}", paper=p) for r, p in ((0.25, 13.44), (0.5, 13.88), (0.75, 14.26))
     ],
-    "history": [Row(f"{days} days", stage1=f"--history {{days[{days}]}}") for days in (1, 3, 7, 14)],
+    "history": [Row(f"{days} day" + "s" * (days > 1), stage1=f"--history {{days[{days}]}}") for days in (1, 3, 7, 14)],
     "staeformer": [
         Row("full", "staeformer", (), paper=13.46),
         Row("no adaptive embedding", "staeformer", (), stage2="--adaptive none", paper=15.00),

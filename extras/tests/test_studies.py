@@ -30,7 +30,7 @@ def test_a_study_reports_mean_and_spread_and_reuses_its_runs(tmp_path):
 
 @pytest.mark.parametrize("study", ["mask-ratio", "history", "staeformer", "step"])
 def test_each_row_is_a_run_of_its_own(tmp_path, study):
-    only = ["--only", "1 days", "3 days"] if study == "history" else []
+    only = ["--only", "1 day", "3 days"] if study == "history" else []
     ablate.main(words(study, *array_flags(tmp_path, sensors=8 - 6 * bool(only), days=7 if only else 1), *TINY, *only))
     rows = list(csv.DictReader((tmp_path / "run" / f"{study}.csv").open()))
     assert len(rows) > 1 and len({(row["command"], "shuffled" in row["row"]) for row in rows}) == len(rows)
