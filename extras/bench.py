@@ -8,7 +8,6 @@ import json
 import math
 import multiprocessing
 import resource
-import statistics
 import sys
 import tempfile
 import time
@@ -38,7 +37,7 @@ BATCH = 8  # windows in a forecasting step, as published. The other steps are ti
 class Bench:
     device: str = "auto"  # cpu, cuda or cuda:1
     json: str = ""  # write the figures to this file too
-    repeats: int = 3  # timed steps after a warm-up; the median counts
+    repeats: int = 3  # timed steps after a warm-up; the fastest counts
     sensors: int = 170  # N
     history: int = 2016  # T_long
 
@@ -162,13 +161,13 @@ def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> St
 
 def seconds(step: Step, repeats: int, device: torch.device) -> float:
     times: list[float] = []
-    while len(times) <= repeats or sum(times[1:]) < repeats / 3:  # the first is a warm-up; a short step runs more often
+    while len(times) <= repeats or sum(times[1:]) < repeats:  # the first is a warm-up; a short step runs more often
         begun = time.perf_counter()
         step()
         if device.type == "cuda":
             torch.cuda.synchronize()
         times.append(time.perf_counter() - begun)
-    return statistics.median(times[1:])
+    return min(times[1:])  # other work on the machine can only add to a step's time
 
 
 def peak_memory(device: torch.device) -> float:
@@ -198,7 +197,7 @@ def measure(name: str, bench: Bench, dtype: Any, dropout: bool, plain: bool) -> 
         result = {"seconds": time_a_step / windows, "memory_gb": peak_memory(machine.device)}
         if not plain:
             square = torch.randn(SQUARE, SQUARE, device=machine.device).to(getattr(torch, dtype))
-            peak = 2 * SQUARE**3 / seconds(lambda: square @ square, 2, machine.device)
+            peak = 2 * SQUARE**3 / seconds(lambda: square @ square, 1, machine.device)
             result |= {"peak_gflops": peak / 1e9, "share_of_peak": operations(step) / time_a_step / peak}
     return result
 

@@ -24,8 +24,8 @@ from pretrain import Settings, Setup, Training, build
 MUON: Settings = dict(optimizer="muon", weight_decay=0.05, beta2=0.95, anneal=True)
 # What each row changes in stage 1 and in stage 2. The first takes fewer steps, for about the same time.
 ROWS: list[tuple[str, Settings, Settings]] = [
-    ("the paper's models, on sampled rows, without the curriculum", dict(steps=40), dict(curriculum=0, milestones=())),
-    ("small encoders, no dropout", dict(steps=300, dim=64, layers=2, heads=2, expand=2, dropout=0.0), {}),
+    ("the paper's models, on sampled rows, without the curriculum", dict(steps=30), dict(curriculum=0, milestones=())),
+    ("small encoders, no dropout", dict(steps=200, dim=64, layers=2, heads=2, expand=2, dropout=0.0), {}),
     ("pre-norm", dict(pre_norm=True), {}),
     ("next-patch loss", dict(next_patch=8.0), {}),
     ("patches by day", dict(by_day=True, weeks=1), {}),
@@ -43,7 +43,7 @@ ROWS: list[tuple[str, Settings, Settings]] = [
 @dataclass
 class Thinning:
     sensors: int = 17  # take the first so many
-    every: int = 8  # stage 2 takes one window in so many
+    every: int = 12  # stage 2 takes one window in so many
 
 
 def thinned(data: DataConfig, sensors: int, folder: Path) -> Settings:
