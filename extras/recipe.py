@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,9 +79,9 @@ def validation_mae(setup: Setup, encoders: list[pretrain.Autoencoder], flags: Se
     whole = setup.train, setup.val
     setup.train, setup.val = (part[::every] for part in whole)
     windows = torch.cat([setup.train, setup.val])
-    with setup.machine.autocast():
-        tables = {m: torch.cat([system.represent(m, setup.timeline, now) for now in windows.split(8)]) for m in MASKS}
-    system.cache = lambda name, now: tables[name][torch.searchsorted(windows, now.contiguous())]
+    pieces = {m: setup.machine.share(partial(system.represent, m, setup.timeline), windows, 8, m) for m in MASKS}
+    tables = {m: torch.cat(list(pieces[m])) for m in MASKS}
+    system.cache = lambda name, now: setup.timeline.send(tables[name][torch.searchsorted(windows, now.contiguous())])
     forecast.train(system, setup, record := training(system.model, settings, setup))
     setup.train, setup.val = whole
     return record.best()["val_mae"]
