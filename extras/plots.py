@@ -21,14 +21,19 @@ from pretrain import Setup, build, load_checkpoint
 
 Figures = Iterator[tuple[str, Any]]  # each with its file's name
 UNIT = "reading, original units"
+BESIDE = dict(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))  # a legend that hides no curve
 
 
 def canvas(title: str, rows: int = 1, columns: int = 1, size: tuple[float, float] = (9, 3.4)) -> tuple[Any, Any]:
+    from matplotlib import color_sequences
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=size, layout="constrained")
+    figure, colours = Figure(figsize=size, layout="constrained"), color_sequences["tab20"]
     figure.suptitle(title)
-    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes in panels:  # a study has more runs than the usual ten colours
+        axes.set_prop_cycle(color=colours[::2] + colours[1::2])
+    return figure, panels
 
 
 def ticks(axis: Any, labels: Sequence[str], most: int = 12) -> None:
@@ -179,7 +184,7 @@ def learning_curves(run: Path) -> Figures:
     stages = {stage: found for stage, paths in stages.items() if (found := [path for path in paths if path.exists()])}
     if not stages:
         return
-    figure, panels = canvas("Learning curves: validation MAE, and training loss (dotted)", 1, len(stages), (10, 4))
+    figure, panels = canvas("Learning curves: validation MAE, and training loss (dotted)", 1, len(stages), (12, 4))
     for axes, (stage, paths) in zip(panels, stages.items(), strict=True):
         for path in paths:
             log = list(csv.DictReader(path.read_text().splitlines()))
@@ -188,12 +193,12 @@ def learning_curves(run: Path) -> Figures:
             axes.plot(epoch, loss, ":", color=line.get_color())
         axes.set(title=stage, xlabel="epoch", ylabel="MAE, original units")
         axes.xaxis.get_major_locator().set_params(integer=True)
-        axes.legend(fontsize=8)
+        axes.legend(**BESIDE)
     yield "learning-curves", figure
 
 
 def errors_by_horizon(folders: list[Path], setup: Setup) -> Figures:
-    figure, panels = canvas("Test error by horizon", 1, 3, (11, 3.8))
+    figure, panels = canvas("Test error by horizon", 1, 3, (12, 3.8))
     minutes = setup.series.interval / 60
     for axes, metric in zip(panels, ("mae", "rmse", "mape"), strict=True):
         for folder in folders:
@@ -202,7 +207,7 @@ def errors_by_horizon(folders: list[Path], setup: Setup) -> Figures:
         axes.set(
             xlabel="minutes ahead" if minutes else "steps ahead", ylabel=metric.upper() + " %" * (metric == "mape")
         )
-    panels[0].legend(fontsize=7)
+    panels[-1].legend(**BESIDE)
     yield "error-by-horizon", figure
 
 
