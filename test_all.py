@@ -1,6 +1,7 @@
 """The tests of the four core files. `python test_all.py` runs these and those in extras/tests/."""
 
 import csv
+import io
 import math
 import os
 import re
@@ -509,6 +510,12 @@ def test_mistakes_with_an_earlier_run(trained, tmp_path, capsys):
     assert "mask_ratio 0.1" in refusal(capsys, stage2, *flags, "--mask-ratio", 0.5)
     assert "--overwrite" in refusal(capsys, stage1, *flags, *SMALL)
     assert "--overwrite" in refusal(capsys, stage2, *flags, *BRIEF)
+
+
+def test_a_notice_survives_an_output_that_lacks_its_letters(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(output := io.BytesIO(), "cp1252"))
+    data.say("Süd, 北")
+    assert output.getvalue().decode("cp1252").strip() == r"Süd, \u5317"
 
 
 def test_progress_is_plain_lines_off_a_terminal(monkeypatch, capsys):

@@ -182,6 +182,9 @@ def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataConfi
     choices = (length, weight) if kind == "distances" else (weight, length)
     if (chosen := next((n for n in choices if n is not None), 2)) >= edges.shape[1]:
         raise UserError(f"--graph-kind {kind} needs a third column in the edge list")
-    graph[source, target] = to_numbers(edges.iloc[:, [chosen]], cfg, point=True)[:, 0]
+    graph[source, target] = numbers = to_numbers(edges.iloc[:, [chosen]], cfg, point=True)[:, 0]
+    if len(blank := np.flatnonzero(~np.isfinite(numbers))):
+        example = f"{ids[source[blank[0]]]} to {ids[target[blank[0]]]}"
+        say(f"note: edges without a number are left out, {len(blank)} in all, such as {example}")
     say(f"note: the edges are directed, with {kind.replace('auto', 'weights')} (--graph-kind overrules this)")
     return weights(graph, len(ids), kind.replace("auto", "weights"))

@@ -41,6 +41,12 @@ def test_edge_lists(read, content):
     np.testing.assert_array_equal(read(content), CHAIN)
 
 
+def test_an_edge_without_a_weight_is_left_out_with_a_notice(read, capsys):
+    graph = read("from,to,weight\n30,10,0.5\n10,20,\n20,40,0.75\n")
+    np.testing.assert_array_equal(graph, np.diag([0.5, 0, 0.75], k=1))
+    assert "1 in all, such as 10 to 20" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     "content",
     [
