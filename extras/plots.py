@@ -1,7 +1,9 @@
 """Draw every figure that a run allows, as PNG files in its folder: python -m extras.plots RUN"""
 
 import argparse
+import contextlib
 import csv
+import io
 import json
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -311,7 +313,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     sources = {path: load_checkpoint(path, "encoder") for path in encoders}
     sources |= {folder: load_checkpoint(folder / "best.pt", "forecaster") for folder in folders}
     flags = list(sources.values())[-1]["data"] | pretrain.parse(rest, __doc__, [pretrain.DataConfig], {})
-    setup = Setup(flags | {"out": str(args.run), "device": "cpu", "dtype": "float32"}, inherit=False)
+    with contextlib.redirect_stdout(io.StringIO()):  # it would announce a preset, which need not be the run's
+        setup = Setup(flags | {"out": str(args.run), "device": "cpu", "dtype": "float32"}, inherit=False)
     if other := [path for path, saved in sources.items() if saved["config"]["fingerprint"] != setup.fingerprint]:
         raise UserError(f"{other[0]} was made from other data than {setup.data.data}: point --data at the same")
     with torch.no_grad(), matplotlib.rc_context({"text.parse_math": False}):  # a $ in a sensor's id stays a $
