@@ -25,6 +25,6 @@ requirements = $(BIN)/python -c "import tomllib; p = tomllib.load(open('pyprojec
 	touch $@
 
 .venv/all: .venv/core
-	$(call requirements,sum(p['optional-dependencies'].values(), [])) > $@.txt
+	$(call requirements,sum((p['optional-dependencies'][e] for e in ('tables', 'plots', 'dev')), [])) > $@.txt
 	$(BIN)/python -m pip install --quiet -r $@.txt
 	touch $@

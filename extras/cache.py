@@ -1,42 +1,29 @@
-"""The frozen representations on disk, shared by every experiment of a run."""
+"""The released store of representations, for programs that call it. The stages use harness/cache.py."""
 
 import math
-import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from data import UserError, digest
-from model import Autoencoder
-from pretrain import RANK, WORLD, Setup, lock, write
-
-WAIT = 7 * 86400  # seconds to wait for another run that is filling the same folder
-
-
-def check_space(folder: Path, needed: int) -> None:
-    if needed > (free := shutil.disk_usage(folder).free):
-        raise UserError(
-            f"the cache of representations needs {needed / 1e9:.1f} GB in {folder}, and {free / 1e9:.1f} GB are free: "
-            "make room, move the run to a larger disk, or use fewer or narrower encoders"
-        )
-
-
-def dump(pieces: Iterable[Tensor], file: BinaryIO) -> None:
-    file.writelines(piece.numpy().tobytes() for piece in pieces)
+from harness.cache import WAIT, check_space, dump
+from harness.files import digest, write
+from harness.job import Job
+from harness.locks import lock
+from harness.ranks import RANK, WORLD
 
 
 def stored(
-    setup: Setup, encoders: dict[str, Autoencoder], keep: int, compute: Callable[[str], Iterator[Tensor]]
+    setup: Job, encoders: dict[str, Any], keep: int, compute: Callable[[str], Iterator[Tensor]]
 ) -> dict[str, Callable[[Tensor], Tensor]]:
     """Store compute(name) for each encoder unless it is there, and return its reader: window numbers → (B, N, T'·D).
 
-    A file is raw float16. It is named after all that it depends on, so it cannot go stale, and only once it is whole.
+    A file is raw float16. It is named after the weights and the data, but not the code, and only once it is whole.
     """
     folder, windows = Path(setup.run.out, "cache"), len(setup.train) + len(setup.val) + len(setup.test)
     data = setup.fingerprint, setup.data.input_len, windows, keep, setup.machine.precision

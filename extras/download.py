@@ -9,8 +9,7 @@ import urllib.request
 from pathlib import Path
 from typing import IO
 
-from data import UserError, say
-from pretrain import progress
+from harness.console import UserError, progress, say
 
 PEMS = (
     "https://zenodo.org/records/7816008/files/{file}?download=1",

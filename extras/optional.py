@@ -2,9 +2,10 @@
 
 from importlib.util import find_spec
 
-from data import UserError
+from harness.console import UserError
 
 PACKAGES = {"tables": ("pandas", "h5py", "openpyxl", "pyarrow"), "plots": ("matplotlib",)}
+PACKAGES["rivals"] = ("lightgbm", "chronos-forecasting")
 
 
 def require(extra: str, purpose: str, *packages: str) -> None:

@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from data import UserError
+from extras.layers import Layer
 from extras.predictors import need_calendar
-from model import Batch, Layer, Predictor, Task
+from model import Batch, Predictor, Task
 
 SMALL = dict(dim=8, adaptive_dim=24, layers=1, inner=64, heads=2, dropout=0.0, batch=8)
 

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from data import UserError
 from extras.predictors.dcrnn import DCRNN
-from model import Batch, GraphWaveNet, Predictor, Task
+from extras.predictors.gwnet import GraphWaveNet
+from model import Batch, Predictor, Task
 
 SMALL: dict[str, Any] = dict(channels=16, dilations=(6, 3, 1, 1), skip_width=128, end_width=128, dropout=0.0, batch=8)
 SMALL |= dict(embeddings=True, predict_change=True, graph_dim=16, units=32)

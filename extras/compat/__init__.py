@@ -1,0 +1,50 @@
+"""The released names that left the four core files, whose `__getattr__` finds them here.
+
+Those that went to harness/ unchanged are listed in harness/seams.py.
+"""
+
+import importlib
+import sys
+from typing import Any
+
+from harness.seams import MOVED, PACKAGE
+
+MODELS = "Autoencoder EncoderConfig History"
+HOMES = {
+    "model": {
+        "data": "fill",
+        "pretrain": "Mask",
+        "extras.layers": "attend Layer",
+        "extras.predictors.gwnet": "Embeddings GraphWaveNet",
+        "extras.released": f"{MODELS} Transformer patch_offsets",
+    },
+    "pretrain": {
+        "data": "BENCHMARKS split_windows",
+        "model": "masked_mae",
+        "extras.released": f"{MODELS} FAST PRESETS fit_history gather puzzle",
+        "extras.compat.training": "Setup Training",
+        "extras.compat.stage1": "validate train",
+    },
+    "forecast": {
+        "data": "BENCHMARKS",
+        "extras.predictors.gwnet": "GraphWaveNet",
+        "extras.presets": "FAST SLIM",
+        "extras.released": "Autoencoder EncoderConfig gather",
+        "extras.serve.output": "write_csv",
+        "extras.compat.training": "Setup Training",
+        "extras.compat.stage2": "PRESETS PUBLISHED GWNET_PRESETS find_predictor train",
+    },
+}
+
+
+def find(module: str, name: str) -> Any:
+    short = module.removeprefix(PACKAGE)
+    homes = HOMES.get(short, {})
+    if name == "__all__":  # for `from model import *`
+        moved = [] if short == "model" else MOVED.values()
+        own = [each for each in vars(sys.modules[module]) if not each.startswith("_")]
+        return own + " ".join([*homes.values(), *moved]).split()
+    for home, names in homes.items():
+        if name in names.split():
+            return getattr(importlib.import_module(PACKAGE + home), name)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")

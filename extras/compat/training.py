@@ -1,0 +1,50 @@
+"""The released Setup and Training, on top of harness/."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from harness.flags import Settings
+from harness.job import Job
+from harness.optimizer import Schedule
+from harness.ranks import WORLD
+from harness.record import CHECK_EVERY, Record
+from model import Task
+
+
+class Setup(Job):
+    def task(self, train_steps: int) -> Task:
+        return Task(**self.facts(train_steps))
+
+    def usual_preset(self) -> str:
+        """One of the keys of the released PRESETS, in which its callers look it up."""
+        if self.demo:
+            return "quick"
+        return "paper" if self.machine.cuda else "cpu"
+
+
+class Training(Record):
+    """A record that also takes the optimiser's side of a step, for a model in `machine.wrap`."""
+
+    def __init__(self, model: nn.Module, schedule: Schedule, setup: Setup, header: Settings, files: list[Path]) -> None:
+        super().__init__(model, schedule, setup, header, files)
+        self.optimizers = self.optimizer.parts
+        self.scaler = self.optimizer.scaler
+        self.epoch = len(self.log) + 1
+        self.loss = torch.zeros((), device=self.device)
+
+    def backward(self, loss: Tensor) -> None:
+        """This process's share of a step's loss. Times WORLD, since DDP averages gradients."""
+        self.optimizer.scale(loss * WORLD).backward()
+        self.add(loss)
+
+    def step(self) -> None:
+        self.optimizer.set_rate(self.schedule.rate(self.done, self.steps))
+        self.optimizer.unscale()
+        if self.schedule.clip:
+            nn.utils.clip_grad_norm_(self.model.parameters(), self.schedule.clip)
+        self.optimizer.step()
+        self.done += 1
+        if self.done % CHECK_EVERY == 0:
+            self.check(self.loss.item())

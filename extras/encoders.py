@@ -1,0 +1,32 @@
+"""The encoders other than the paper's two, and which one a run takes."""
+
+from typing import Any
+
+from extras.released import ReleasedEncoder
+from extras.variants import VARIANTS
+from harness.console import UserError, say
+from harness.flags import Settings, names, spelled
+from pretrain import PaperEncoder
+
+
+def configs() -> list[Any]:
+    """The classes whose fields are further flags of stage 1."""
+    return [ReleasedEncoder.Config]
+
+
+def find(mask: str, family: str) -> Any:
+    if family == "paper":
+        return VARIANTS.get(mask, PaperEncoder)
+    if family == "released":
+        return ReleasedEncoder
+    raise UserError(f"this stdmae knows no {family} encoder: upgrade stdmae")
+
+
+def choose(mask: str, preset: str, flags: Settings) -> Any:
+    """The preset's encoder, unless that lacks a given flag which the released one has."""
+    usual = find(mask, "paper" if preset in PaperEncoder.presets else "released")
+    foreign = sorted(flags.keys() & names(ReleasedEncoder.Config) - names(usual.Config))
+    if not foreign:
+        return usual
+    say(f"note: {spelled(foreign[0])} selects the released {mask} encoder, with its own settings")
+    return ReleasedEncoder

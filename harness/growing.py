@@ -1,0 +1,53 @@
+"""An .npz file that is larger than memory."""
+
+import shutil
+import tempfile
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, BinaryIO
+
+import numpy as np
+from torch import Tensor
+
+from harness.files import write
+from harness.flags import Settings
+from harness.ranks import RANK
+
+
+class GrowingArrays(ExitStack):
+    """The arrays of an .npz file, written piece by piece: none is ever whole in memory."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path = path
+        self.scratch: dict[str, IO[bytes]] = {}
+        self.headers: dict[str, Settings] = {}
+
+    def append(self, **pieces: Tensor) -> None:
+        """Lengthen each named array along its first axis."""
+        if RANK:
+            return
+        for name, piece in pieces.items():
+            array = piece.numpy()
+            if name not in self.scratch:
+                self.scratch[name] = self.enter_context(self.scratch_file())
+                shape = 0, *array.shape[1:]
+                self.headers[name] = dict(descr=array.dtype.str, fortran_order=False, shape=shape)
+            self.scratch[name].write(array.tobytes())
+            rows, *rest = self.headers[name]["shape"]
+            self.headers[name]["shape"] = rows + len(array), *rest
+
+    def scratch_file(self) -> IO[bytes]:
+        return tempfile.TemporaryFile(dir=self.path.parent)  # the system's folder may be in memory
+
+    def save(self) -> None:
+        write(self.path, self.pack)
+
+    def pack(self, file: BinaryIO) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, scratch in self.scratch.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry, scratch:
+                    np.lib.format.write_array_header_1_0(entry, self.headers[name])
+                    scratch.seek(0)
+                    shutil.copyfileobj(scratch, entry)

@@ -1,0 +1,176 @@
+"""How both stages begin: the run's folder, the machine, the preset and the data."""
+
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from data import BENCHMARKS, Timeline, split_windows
+from harness.checkpoints import load_checkpoint, load_if_there
+from harness.console import UserError, say
+from harness.files import digest
+from harness.flags import Settings, build, names
+from harness.idle import note_unused
+from harness.machine import Machine, Run
+from harness.ranks import WORLD, by_first
+from harness.seams import extra
+from harness.sources import DataConfig, load, read_benchmark
+
+VALIDATION_TOKENS = 2**17
+PIECE_TOKENS = 2**12  # on a CPU
+FEWEST_PIECES = 8  # on a GPU: a piece's rows may all be set the same puzzle
+
+
+class Job:
+    """One call of a stage: its flags, its machine and its data."""
+
+    def __init__(self, flags: Settings, inherit: bool = True) -> None:
+        self.begun = time.monotonic()
+        self.flags = flags
+        self.run = locate(flags)
+        self.machine = machine = Machine(self.run)
+        self.data = by_first(lambda: data_config(flags, self.run, inherit))
+        self.demo = self.data.data == "demo"
+        if self.run.preset == "auto":
+            self.run.preset = self.usual_preset()
+        where = f"on {machine.device} in {machine.precision}, writing to {self.run.out}"
+        say(f"preset {self.run.preset}, {where}")
+
+        if WORLD > 1 and self.data.data in BENCHMARKS:  # one process downloads for all
+            by_first(lambda: read_benchmark(self.data.data, self.data).ids)
+        self.series = series = load(self.data)
+        say(f"{'demo (simulated)' if self.demo else self.data.data}: {series}")
+        self.train, self.val, self.test = splits = split_windows(series, self.data)
+        say("windows: {:,} training, {:,} validation, {:,} test".format(*map(len, splits)))
+        self.timeline = Timeline(series, machine.device)
+        self.fingerprint = digest(series.values, series.ids, series.interval, series.times)
+        self.benchmark = BENCHMARKS.get(self.data.data)
+
+    def usual_preset(self) -> Any:
+        if self.demo:
+            return "small"
+        return "paper" if self.machine.cuda and self.data.data in BENCHMARKS else "cpu"
+
+    def facts(self, train_steps: int) -> Settings:
+        """What a model may know of the data, with the scaler of its first `train_steps` steps."""
+        mean, std = self.timeline.scaler(train_steps)
+        return dict(
+            sensors=len(self.series.ids),
+            input_len=self.data.input_len,
+            horizon=self.data.horizon,
+            interval=self.series.interval,
+            slots=self.timeline.slots,
+            weekdays=self.timeline.weekdays,
+            mean=mean,
+            std=std,
+            train_steps=train_steps,
+        )
+
+    def possible(self, flag: str, encoders: Sequence[str]) -> list[str]:
+        """Those of the `encoders` that this data allows: one sensor has no others to attend to."""
+        encoders = list(dict.fromkeys(encoders))
+        if len(self.series.ids) > 1 or "spatial" not in encoders:
+            return encoders
+        if flag in self.flags:
+            raise UserError(f"spatial masking needs 2 sensors or more: write --{flag} temporal")
+        say("note: there is one sensor, so the spatial encoder is left out")
+        return [name for name in encoders if name != "spatial"]
+
+    def allowed_history(self, wanted: int, train_steps: int) -> int:
+        """--history if it is given, and else `wanted`. Some windows must have all of it."""
+        limit = train_steps * 4 // 5
+        history = self.flags.get("history", wanted)
+        if history <= limit:
+            return history
+        if "history" in self.flags:
+            remedy = f"take at most {limit}, 4/5 of training"
+            raise UserError(f"--history {history} is too long for this data: {remedy}")
+        say(f"note: the history is shortened from {history} steps: this data allows {limit}")
+        return limit
+
+    def validation_rows(self, breadth: int, length: int) -> tuple[Tensor, int]:
+        """A window for each of a fixed sample of rows, and how many rows make one piece."""
+        count = min(VALIDATION_TOKENS // length, len(self.val) * breadth)
+        now = self.val[torch.arange(count) * len(self.val) // count]
+        usual = max(PIECE_TOKENS // length, 1)
+        return now, min(self.machine.scaled(usual), max(count // FEWEST_PIECES, usual))
+
+    def batches(self, schedule: Any) -> tuple[int, int]:
+        """How many windows a step has, and how many steps an epoch."""
+        size = max(min(schedule.batch, len(self.train)), WORLD)
+        one_pass = len(self.train) // size
+        return size, min(one_pass, schedule.steps or one_pass)
+
+    def thin(self, pairs: int) -> None:
+        """Keep about so many (window, sensor) pairs for training, and a third as many to validate."""
+        most = max(pairs // len(self.series.ids), 3 * WORLD)
+        if not pairs or most >= len(self.train):
+            return
+        self.train = sample(self.train, most)
+        self.val = sample(self.val, most // 3)
+        say(f"--pairs {pairs}: {most:,} training and {len(self.val):,} validation windows are used")
+
+    def encoder_files(self, name: str) -> list[Path]:
+        return [Path(self.run.out, name + suffix) for suffix in (".pt", ".last.pt", ".csv")]
+
+    def conditions(self) -> Settings:
+        """What must stay the same for a run to be resumed, beside its settings."""
+        return dict(
+            seed=self.run.seed,
+            fingerprint=self.fingerprint,
+            dtype=self.machine.precision,
+            windows=[len(self.train), len(self.val), self.data.horizon],
+        )
+
+    def resumed(self, last_file: Path, kind: str) -> Settings:
+        """The settings of the run that --resume goes on with; empty if there is none."""
+        last = load_if_there(last_file, kind) if self.run.resume else None
+        if last is None or last["config"]["fingerprint"] != self.fingerprint:
+            return {}
+        stored = last["config"]
+        other_flags = any(stored.get(name, value) != value for name, value in self.flags.items())
+        preset = last.get("preset") or self.run.preset  # format 1 did not keep it
+        other_preset = "preset" in self.flags and preset != self.run.preset
+        if self.run.overwrite and (other_flags or other_preset):
+            return {}
+        if other_preset:
+            was = f"other settings, preset (was {preset})"
+            raise UserError(f"cannot resume {last_file}: {was}")
+        say(f"resuming {last_file} under its own settings, whatever the preset says today")
+        return stored
+
+
+def sample(windows: Tensor, count: int) -> Tensor:
+    """At random, since a fixed stride could meet the same few times of day again and again."""
+    order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))
+    return windows[order[:count].sort().values]
+
+
+def locate(flags: Settings) -> Run:
+    run = build(Run, flags)
+    run.out = run.out or str(Path("runs", Path(flags.get("data", "demo")).stem))
+    return run
+
+
+def data_config(flags: Settings, run: Run, inherit: bool) -> DataConfig:
+    """The data flags, over those of the folder's latest encoder: none is typed twice."""
+    flags = dict(flags)
+    for name in ("data", "data_dir", "graph"):
+        if flags.get(name, "") not in ("", "demo", "none", *BENCHMARKS):
+            flags[name] = os.path.abspath(flags[name])
+    encoders = sorted(Path(run.out).glob("*.pt"), key=os.path.getmtime)
+    if inherit and encoders:
+        flags = load_checkpoint(encoders[-1], "encoder")["data"] | flags
+    return build(DataConfig, flags)
+
+
+def inspect_data(flags: Settings) -> None:
+    """--inspect: show how the data is read, and train nothing."""
+    run = locate(flags)
+    cfg = data_config(flags, run, inherit="data" not in flags)
+    note_unused(flags, names(DataConfig) | {"out", "inspect"}, "--inspect trains nothing")
+    extra("inspect_data", "--inspect").inspect(cfg, Path(run.out))

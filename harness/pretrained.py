@@ -1,0 +1,92 @@
+"""Using what stage 1 stored: in stage 2, or in a program of your own."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data import Series, Timeline
+from harness.checkpoints import load_if_there
+from harness.console import UserError, say
+from harness.files import digest
+from harness.flags import Settings, build, spelled
+from harness.job import Job
+from harness.machine import Machine, Run
+from harness.reading import apply_flags
+from harness.sources import DataConfig
+
+CHECKED = ("history", "mask_ratio")  # stage 1's flags that stage 2 accepts too, and compares
+
+
+def load_encoders(wanted: Sequence[str], job: Job) -> dict[str, Settings]:
+    """The checkpoints that --encoders names."""
+    if set(wanted) == {"none"}:
+        return {}
+    if "none" in wanted:
+        raise UserError("--encoders none stands alone: name either it or the encoders")
+    paths = [Path(job.run.out, f"{name}.pt") for name in job.possible("encoders", wanted)]
+    return {path.stem: load_encoder(path, job.flags, job) for path in paths}
+
+
+def load_encoder(path: Path, flags: Settings, job: Job) -> Settings:
+    """An encoder's checkpoint, if stage 2 may use it on this data."""
+    saved = load_if_there(path, "encoder")
+    if saved is None:
+        remedy = f"run pretrain.py --masks {path.stem} first, or set --encoders none"
+        raise UserError(f"no encoder at {path}: {remedy}")
+    config = saved["config"]
+    if config["fingerprint"] != job.fingerprint:
+        remedy = "pretrain on this data, with a new --out"
+        raise UserError(f"{path} was made from other data or data flags: {remedy}")
+    if saved["task"]["train_steps"] > job.val[0]:
+        remedy = "pretrain with this --split, --input-len and --horizon"
+        raise UserError(f"{path} has seen validation steps: {remedy}")
+    for name in CHECKED:
+        if name in flags and flags[name] != config.get(name):
+            remedy = f"leave {spelled(name)} out, or pretrain with it"
+            raise UserError(f"{path} has {name} {config.get(name)}: {remedy}")
+    last_file = path.with_suffix(".last.pt")
+    last = load_if_there(last_file, "encoder")
+    if last is not None and not last["finished"]:
+        remedy = f"run pretrain.py with --resume, or delete {last_file.name} to use it now"
+        raise UserError(f"{path} is unfinished: {remedy}")
+    return saved
+
+
+def weights_digest(graph: np.ndarray | None, *states: dict[str, Tensor]) -> str:
+    arrays = (weight.cpu().numpy() for state in states for weight in state.values())
+    return digest(graph, *arrays)
+
+
+class Pretrained:
+    """A frozen encoder of any kind, for readings in their original units."""
+
+    def __init__(self, encoder: Any, saved: Settings) -> None:
+        self.encoder = encoder
+        self.marker = build(DataConfig, saved["data"]).marker
+        self.reads_calendar = bool(saved["config"].get("embeddings") and encoder.task.slots)
+        self.machine = Machine(Run(device="cpu", dtype="float32"))
+
+    @torch.no_grad()
+    def represent(self, readings: Any, keep: int = 1, start_time: str = "") -> Tensor:
+        """(steps, N) → (N, T'·D), at the readings' end. A history that is short counts as missing.
+
+        `start_time`, the first reading's, matters only to an encoder that reads the calendar.
+        """
+        task = self.encoder.task
+        if isinstance(readings, Tensor):
+            readings = readings.cpu().numpy()
+        values = np.array(readings, np.float32, order="C")
+        if values.ndim != 2 or values.shape[1] != task.sensors or not len(values):
+            raise UserError(f"the readings are {values.shape}: give (steps, {task.sensors})")
+        if self.reads_calendar and not start_time:
+            say("note: without start_time, the first reading is taken to be on a Monday at 00:00")
+        series = Series(values, [str(n) for n in range(task.sensors)], task.interval)
+        apply_flags(series, DataConfig(missing=str(self.marker), start_time=start_time))
+        timeline = Timeline(series, self.machine.device)
+        timeline.clock[:, 1] *= task.weekdays > 0  # they mean nothing to one trained without them
+        now = torch.tensor([len(values)])
+        return self.encoder.encode(timeline, now, keep, self.machine)[0].flatten(1)
