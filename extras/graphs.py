@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import DataConfig, UserError, read_array, say
 from extras.optional import require
+from harness.console import UserError, say
+from harness.reading import read_array
+from harness.sources import DataConfig
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SOURCE = r"(?i)(from|source|src|origin|start|upstream|von)(.?(id|node|sensor|station).*)?|u|i"
-TARGET = r"(?i)(to|target|dst|dest(ination)?|end|downstream|nach)(.?(id|node|sensor|station).*)?|v|j"
+TARGET = (
+    r"(?i)(to|target|dst|dest(ination)?|end|downstream|nach)(.?(id|node|sensor|station).*)?|v|j"
+)
 
 
 def read_graph(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
@@ -24,7 +28,9 @@ def read_graph(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
             return weights(matrix, len(ids), cfg.graph_kind)
         if path.suffix.lower() in (".pkl", ".pickle"):
             labels, matrix = read_pickle(path)
-            return weights(by_id(matrix, labels, labels, ids) if labels else matrix, len(ids), cfg.graph_kind)
+            return weights(
+                by_id(matrix, labels, labels, ids) if labels else matrix, len(ids), cfg.graph_kind
+            )
         return read_table(path, ids, cfg)
     except UserError as error:
         raise UserError(error if str(path) in str(error) else f"{path}: {error}") from None
@@ -33,8 +39,12 @@ def read_graph(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
 def weights(matrix: np.ndarray, sensors: int, kind: str) -> np.ndarray:
     """Check a dense graph. Distances become weights as the field makes them: exp(-d² / σ²), cut off at 0.1."""
     if matrix.shape != (sensors, sensors):
-        raise UserError(f"the graph is {matrix.shape}, but the data has {sensors} sensors: give the matching --graph")
-    matrix = np.nan_to_num(np.array(matrix, np.float32), posinf=0, neginf=-1)  # an empty or infinite cell: no road
+        raise UserError(
+            f"the graph is {matrix.shape}, but the data has {sensors} sensors: give the matching --graph"
+        )
+    matrix = np.nan_to_num(
+        np.array(matrix, np.float32), posinf=0, neginf=-1
+    )  # an empty or infinite cell: no road
     if matrix.min() < 0:
         raise UserError("the graph has negative numbers: write 0 where there is no edge")
     if kind == "auto":
@@ -64,13 +74,17 @@ def numbered(names: list[str]) -> bool:
 def by_id(matrix: np.ndarray, rows: list[str], columns: list[str], ids: list[str]) -> np.ndarray:
     """A labelled matrix in the order of the data's sensors."""
     order: list[Any] = [positions(ids, labels) for labels in (rows, columns)]
-    unknown = ", ".join([name for name, n in zip(columns, positions(columns, ids), strict=True) if n is None][:9])
+    unknown = ", ".join(
+        [name for name, n in zip(columns, positions(columns, ids), strict=True) if n is None][:9]
+    )
     if absent := [name for name, *found in zip(ids, *order, strict=True) if None in found]:
         if len(columns) == len(ids) and rows == columns and (numbered(ids) or numbered(columns)):
             say("note: the data or the graph has no ids, so they are matched by order")
             return matrix
         also = f", and the data has no {unknown}" if unknown else ""
-        raise UserError(f"the graph has no sensor {', '.join(absent[:9])}{also}: make the ids agree")
+        raise UserError(
+            f"the graph has no sensor {', '.join(absent[:9])}{also}: make the ids agree"
+        )
     if unknown:
         say(f"note: the graph's sensors that the data lacks are left out, such as {unknown}")
     return matrix[np.ix_(*order)]
@@ -89,11 +103,16 @@ class ArraysOnly(pickle.Unpickler):
             "ndarray": None,  # only ever an argument of _reconstruct
             "dtype": dtype,
             "_reconstruct": lambda *_: np.empty(0),
-            "_frombuffer": lambda data, kind, shape, order: np.frombuffer(data, kind).reshape(shape, order=order),
+            "_frombuffer": lambda data, kind, shape, order: np.frombuffer(data, kind).reshape(
+                shape, order=order
+            ),
         }
         if module.split(".")[0] == "numpy" and name in makers:
             return makers[name]
-        if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in the old protocols
+        if (module, name) == (
+            "_codecs",
+            "encode",
+        ):  # how Python 3 writes bytes in the old protocols
             return lambda text, _: text.encode("latin-1")
         raise pickle.UnpicklingError(f"it asks to run {module}.{name}")
 
@@ -103,11 +122,16 @@ def read_pickle(path: Path) -> tuple[list[str], np.ndarray]:
         with path.open("rb") as file:
             content = ArraysOnly(file, encoding="latin-1").load()
         labels, _, matrix = ([], {}, content) if isinstance(content, np.ndarray) else content
-        labels, matrix = [x.decode() if isinstance(x, bytes) else str(x) for x in labels], np.array(matrix, np.float32)
+        labels, matrix = (
+            [x.decode() if isinstance(x, bytes) else str(x) for x in labels],
+            np.array(matrix, np.float32),
+        )
         if labels and matrix.shape != (len(labels), len(labels)):
             raise ValueError("its ids and its matrix differ in size")
     except Exception as error:
-        raise UserError(f"this is no pickle of a matrix or of [ids, rows, matrix] ({error}): save it as .npy") from None
+        raise UserError(
+            f"this is no pickle of a matrix or of [ids, rows, matrix] ({error}): save it as .npy"
+        ) from None
     return labels, matrix
 
 
@@ -131,7 +155,10 @@ def read_table(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
         if all(text.iloc[row].str.fullmatch(pattern).any() for pattern in (SOURCE, TARGET)):
             body = text[row + 1 :]
             return from_edges(
-                body[(body != text.iloc[row]).any(axis=1)].set_axis(text.iloc[row], axis=1), path, ids, cfg
+                body[(body != text.iloc[row]).any(axis=1)].set_axis(text.iloc[row], axis=1),
+                path,
+                ids,
+                cfg,
             )
     rows, columns = text.shape
     if abs(rows - columns) > 1 or (columns <= 3 and min(rows, columns) < len(ids)):
@@ -144,11 +171,17 @@ def read_table(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
         names = ["from", "to", *(first[2:] if headed else ["", " "][: columns - 2])]
         return from_edges(text[int(headed) :].set_axis(names, axis=1), path, ids, cfg)
     both = rows == columns and (
-        (rows == len(ids) + 1 and (is_blank(text[0][:1]).all() or list(text[0][1:]) == list(text.iloc[0, 1:])))
+        (
+            rows == len(ids) + 1
+            and (is_blank(text[0][:1]).all() or list(text[0][1:]) == list(text.iloc[0, 1:]))
+        )
         or not is_number(text[0][:1]).all()
         and rows != len(ids)
     )
-    top, left = int(both or rows > columns), int(both or columns > rows)  # a header row, an index column
+    top, left = (
+        int(both or rows > columns),
+        int(both or columns > rows),
+    )  # a header row, an index column
     matrix = to_numbers(text.iloc[top:, left:], cfg, point)
     if top or left:
         across, down = list(text.iloc[0, left:]) if top else [], list(text[0][top:]) if left else []
@@ -161,17 +194,33 @@ def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataConfi
     from extras.tables.numbers import to_numbers
 
     def column(pattern: str) -> Any:
-        return next((n for n, name in enumerate(edges.columns) if re.fullmatch(pattern, name)), None)
+        return next(
+            (n for n, name in enumerate(edges.columns) if re.fullmatch(pattern, name)), None
+        )
 
     if edges.empty:
         raise UserError("the edge list has no edges: add some, or set --graph none")
     names = [*edges.iloc[:, column(SOURCE)], *edges.iloc[:, column(TARGET)]]
-    orders = [ids] if numbered(ids) or any(name in ids for name in names) else [ids, [*map(str, range(len(ids)))]]
-    if numbered(ids) and (stations := path.with_suffix(".txt")).exists() and stations != path:  # as PEMS03 has
-        orders += [order for order in [stations.read_text(errors="replace").split()] if len(order) == len(ids)]
+    orders = (
+        [ids]
+        if numbered(ids) or any(name in ids for name in names)
+        else [ids, [*map(str, range(len(ids)))]]
+    )
+    if (
+        numbered(ids) and (stations := path.with_suffix(".txt")).exists() and stations != path
+    ):  # as PEMS03 has
+        orders += [
+            order
+            for order in [stations.read_text(errors="replace").split()]
+            if len(order) == len(ids)
+        ]
     found = min((positions(names, order) for order in orders), key=lambda found: found.count(None))
-    if unknown := list(dict.fromkeys(name for name, n in zip(names, found, strict=True) if n is None)):
-        raise UserError(f"the data has no sensor {', '.join(map(repr, unknown[:9]))}: make the ids agree")
+    if unknown := list(
+        dict.fromkeys(name for name, n in zip(names, found, strict=True) if n is None)
+    ):
+        raise UserError(
+            f"the data has no sensor {', '.join(map(repr, unknown[:9]))}: make the ids agree"
+        )
     source, target = np.array(found).reshape(2, -1)
     graph, kind = np.zeros((len(ids), len(ids)), np.float32), cfg.graph_kind
     weight, length = column(r"(?i).*(weight|gewicht).*|w"), column(r"(?i).*(cost|dist|length).*")
@@ -186,5 +235,7 @@ def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataConfi
     if len(blank := np.flatnonzero(~np.isfinite(numbers))):
         example = f"{ids[source[blank[0]]]} to {ids[target[blank[0]]]}"
         say(f"note: edges without a number are left out, {len(blank)} in all, such as {example}")
-    say(f"note: the edges are directed, with {kind.replace('auto', 'weights')} (--graph-kind overrules this)")
+    say(
+        f"note: the edges are directed, with {kind.replace('auto', 'weights')} (--graph-kind overrules this)"
+    )
     return weights(graph, len(ids), kind.replace("auto", "weights"))

@@ -1,8 +1,22 @@
-"""Further flags for reading tables."""
+"""The flags that settle what a table leaves open. DataConfig inherits them; docs/data.md explains them."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+Layout = Literal["auto", "wide", "long", "day-rows"]
+ClockUnit = Literal["auto", "hours", "hhmm", "minutes", "seconds", "steps"]
+Repeats = Literal["auto", "mean", "sum", "last"]
 
 
 @dataclass(kw_only=True)
 class TableFlags:
-    time_zone: str = ""  # the local clock's, such as Europe/Berlin or +02:00
+    layout: Layout = "auto"  # tables: a row is a time (wide), a reading (long), or a sensor's day
+    time_zone: str = ""  # tables: the zone of the local clock, such as Europe/Berlin or +02:00
+    day_start: str = ""  # tables: when a service day begins, such as 04:00; 00:00 moves no row
+    clock_unit: ClockUnit = "auto"  # tables: what a time of day counts, if it is one number
+    markers: tuple[
+        str, ...
+    ] = ()  # tables: cells that stand for no reading, such as -1 E07; or none
+    repeats: Repeats = "auto"  # tables: what to make of a sensor's readings that share a step
+    snap: bool = False  # tables: move every time to a step of --interval, however far off it is
+    ignore_dates: bool = False  # tables: read weeks or months as steps without a calendar

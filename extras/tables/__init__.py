@@ -1,5 +1,11 @@
-"""From a table as people save it to a Series.
+"""From a table as people save it to a Series. series.py calls the rest, in this order:
 
-files.py finds the cells, layout.py the header, numbers.py and times.py say what the cells mean,
-series.py decides which columns are sensors, and grid.py puts the rows on evenly spaced steps.
+files, folder    a file's cells, or those of a folder of files
+layout/          the header, and one small recogniser for each way to lay readings out
+times            the columns that hold the time; stamps, clocks and zones read their cells
+sensors          the columns that say whose reading a row is
+columns          the columns that hold readings; numbers and markers read their cells
+grid             rows on evenly spaced steps, which spacing finds
+
+names.py has the words by which a column's name gives it away.
 """

@@ -3,64 +3,76 @@
 import numpy as np
 import pandas as pd
 
-from data import BENCHMARKS, DAY, DataConfig, Series, UserError, check_size, say
+from data import BENCHMARKS, Series
+from extras.tables.names import listed
+from extras.tables.spacing import ROUND, check_span, choose_interval, find_interval, nearest_steps
+from extras.tables.zones import localised, offsets_at, zone_of
+from harness.console import UserError, say
+from harness.data_flags import DAY
+from harness.reading import check_size
+from harness.sources import DataConfig
 
-ROUND = np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 10800, DAY])
+__all__ = ["ROUND"]  # of spacing.py, what may also be imported from here
 
-
-def find_interval(seconds: np.ndarray, cfg: DataConfig) -> int:
-    """The usual distance between sorted, distinct times."""
-    gaps = np.diff(seconds)
-    if not len(gaps) or (gaps == cfg.seconds).any():
-        return cfg.seconds
-    sizes, counts = np.unique(gaps, return_counts=True)
-    usual = int(sizes[counts.argmax()])
-    if counts.max() > 0.8 * len(gaps) or not (gaps % usual).any():
-        return usual
-    # A logger that is a little early or late, or sensors that each report at their own second.
-    typical = np.median(gaps[gaps >= np.median(gaps)]) if usual < 10 else usual
-    nearest = int(ROUND[np.abs(np.log(ROUND / typical)).argmin()])
-    return cfg.seconds or (nearest if abs(nearest / typical - 1) < 0.15 else usual)
+HOUR = 3600  # longer steps follow the local clock, even where that makes one an hour longer
 
 
-def check_span(seconds: np.ndarray, interval: int) -> None:
-    gaps, span = np.diff(seconds), seconds[-1] - seconds[0]
-    if len(gaps) and (gaps.max() > max(span / 2, 31 * DAY) or span / interval > 100 * len(seconds) + 10_000):
-        before, after = seconds[gaps.argmax() :][:2].astype("datetime64[s]")
-        raise UserError(
-            f"the times are mostly gaps, as from {before} to {after}: mend a mistyped date, or cut the file"
-        )
+def at_clock_change(times: np.ndarray) -> np.ndarray:
+    """The times that a clock change might repeat: the small hours of a Sunday in spring or autumn."""
+    at = pd.DatetimeIndex(times)
+    return (at.day_of_week == 6) & (at.hour < 4) & at.month.isin([3, 4, 9, 10, 11])
 
 
-def to_steps(local: np.ndarray, offsets: np.ndarray | None, cfg: DataConfig) -> tuple[np.ndarray, np.ndarray, int]:
+def to_steps(
+    local: np.ndarray,
+    offsets: np.ndarray | None,
+    cfg: DataConfig,
+    sensors: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, int]:
     """Each row's step, each step's local time, and the interval."""
+    if sensors is None:
+        sensors = np.zeros(len(local), int)
     seconds = local.astype(np.int64)
-    interval = find_interval(np.unique(seconds), cfg)
-    if interval > 3600:  # days and half days follow the local clock, even where that makes one an hour longer
+    interval = choose_interval(seconds, sensors, cfg)
+    if interval > DAY:
+        raise UserError(
+            f"the rows are {interval / DAY:.3g} days apart, and steps longer than a day, such as weeks or"
+            " months, are not supported: add --ignore-dates to read the values without their dates"
+        )
+    if interval > HOUR:
         offsets = None
     if offsets is not None:
         seconds = seconds - offsets.astype(np.int64)
         if len(np.unique(offsets)) > 1:
-            say("note: the offset from UTC changes; steps follow elapsed time, and the calendar the local clock")
-    if interval > DAY:
-        raise UserError(f"the rows are {interval / DAY:g} days apart, and at most 1 is possible: check --date-order")
+            say(
+                "note: across a clock change, steps follow elapsed time and the calendar the local clock"
+            )
     unit = interval or 1
     check_span(np.unique(seconds), unit)
-    phase = int(np.bincount(seconds % unit).argmax())
-    if (seconds % unit != phase).any() and min(phase, unit - phase) < unit / 4:
-        phase = 0
-    steps = np.round((seconds - phase) / unit).astype(np.int64)
-    if (error := np.abs(seconds - phase - steps * unit)).max() > unit / 4:
-        raise UserError(f"{local[error.argmax()]} lies between steps of {unit}s: resample the file, or set --interval")
-    if error.any():
-        say(f"note: {np.count_nonzero(error):,} times are a little off, and move to the nearest step")
+    # Steps are round by the local clock, also where that is half an hour off UTC.
+    shift = 0 if offsets is None else int(offsets[0].astype(np.int64))
+    steps, phase = nearest_steps(seconds + shift, sensors, unit, cfg)
     check_size(steps.max() - steps.min() + 1, 1)
-    times = np.arange(steps.min(), steps.max() + 1) * unit + phase
+    times = (np.arange(steps.min(), steps.max() + 1) * unit + phase - shift).astype("datetime64[s]")
     steps -= steps.min()
-    if offsets is not None:  # a gap keeps the offset from before it
-        shift = pd.Series(offsets.astype(np.int64)).groupby(steps).first().reindex(range(len(times))).ffill()
-        times = times + shift.to_numpy(np.int64)
-    return steps, times.astype("datetime64[s]"), interval
+    if offsets is not None and cfg.time_zone:
+        times = times + offsets_at(times, cfg.time_zone)
+    elif offsets is not None:  # a gap keeps the offset from before it
+        by_step = pd.Series(offsets.astype(np.int64)).groupby(steps).first()
+        times = times + by_step.reindex(range(len(times))).ffill().to_numpy(np.int64)
+    return steps, times, interval
+
+
+def undated_steps(local: np.ndarray) -> np.ndarray:
+    """Each row's step, if steps are days, weeks, months, quarters or years."""
+    days = np.unique(local).astype(np.int64) / DAY
+    if len(days) < 2:
+        return np.zeros(len(local), np.int64)
+    gaps = np.diff(days)
+    steps = np.cumsum([0, *np.maximum(np.round(gaps / np.median(gaps)), 1)]).astype(np.int64)
+    check_size(steps[-1] + 1, 1)
+    say("note: the dates only order the rows; the models get no calendar")
+    return steps[np.unique(local, return_inverse=True)[1]]
 
 
 def on_grid(
@@ -74,15 +86,81 @@ def on_grid(
     """A wide table's rows (rows, N), or a long table's (rows, 1) with the column of each in `sensors`."""
     if cfg.data in BENCHMARKS:  # as published: filling its clock change would move the split
         return Series(values, ids, find_interval(np.unique(local).astype(np.int64), cfg), local)
-    steps, times, interval = to_steps(local, offsets, cfg)
-    check_size(len(times), len(ids))
-    if gaps := len(times) - len(np.unique(steps)):
+    if sensors is None:
+        sensors = np.zeros(len(local), int)
+    if cfg.ignore_dates:
+        return Series(filled(values, ids, undated_steps(local), sensors, cfg), ids)
+    zone = cfg.time_zone
+    if offsets is not None:
+        zone = zone or zone_of(local, offsets)
+    elif zone and choose_interval(local.astype(np.int64), sensors, cfg) <= HOUR:
+        offsets = offsets_in_zone(local, sensors, zone)
+        exists = ~np.isnat(offsets)
+        values, local, offsets, sensors = (
+            rows[exists] for rows in (values, local, offsets, sensors)
+        )
+    steps, times, interval = to_steps(local, offsets, cfg, sensors)
+    return Series(filled(values, ids, steps, sensors, cfg), ids, interval, times, zone=zone)
+
+
+def offsets_in_zone(local: np.ndarray, sensors: np.ndarray, zone: str) -> np.ndarray:
+    """The offsets of local times. Of a sensor's two rows at one time, the later is in winter time."""
+    newest_first = local[0] > local[-1]
+    rows = pd.DataFrame({"sensor": sensors, "time": local})
+    again = rows.duplicated(keep="last" if newest_first else "first").to_numpy()
+    offsets = localised(local, again, zone)
+    skipped = local[np.isnat(offsets)]
+    if len(skipped) == len(local):
+        raise UserError(f"{skipped[0]} does not exist in {zone}: check --time-zone")
+    if len(skipped):
+        say(
+            f"note: {len(skipped):,} rows are left out, as {zone} skips their time, such as {skipped[0]}"
+        )
+    return offsets
+
+
+def filled(
+    values: np.ndarray, ids: list[str], steps: np.ndarray, sensors: np.ndarray, cfg: DataConfig
+) -> np.ndarray:
+    """(steps, N), with each row's readings in their place and NaN elsewhere."""
+    length = steps.max() + 1
+    check_size(length, len(ids))
+    gaps = length - len(np.unique(steps))
+    if gaps:
         say(f"note: {gaps:,} steps have no row (a gap, or a clock change) and count as missing")
-    places = steps if sensors is None else steps * len(ids) + sensors
-    if repeats := len(places) - len(np.unique(places)):
-        say(f"note: {repeats:,} rows repeat a time (a copy, or a clock change): the mean of their readings is taken")
-        rows = pd.DataFrame(values).mask(values == np.float32(cfg.marker)).astype(float).groupby(places).mean()
-        places, values = rows.index.to_numpy(), rows.to_numpy(np.float32)
-    grid = np.full((len(times), len(ids)), np.nan, np.float32)
+    rows_a_step = len(ids) // values.shape[1]  # 1 in a wide table
+    places = steps * rows_a_step + sensors
+    if len(np.unique(places)) < len(places):
+        places, values = merged(values, places, ids, cfg)
+    grid = np.full((length, len(ids)), np.nan, np.float32)
     grid.reshape(-1, values.shape[1])[places] = values
-    return Series(grid, ids, interval, times)
+    return grid
+
+
+def merged(
+    values: np.ndarray, places: np.ndarray, ids: list[str], cfg: DataConfig
+) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each place."""
+    readings = pd.DataFrame(values).mask(values == np.float32(cfg.marker)).astype(float)
+    groups = readings.groupby(places)
+    if cfg.repeats == "auto" and values.shape[1] == 1 < len(ids):
+        refuse_shared_names((groups.max() > groups.min())[0], ids)
+    how = cfg.repeats.replace("auto", "mean")
+    rows = groups.sum(min_count=1) if how == "sum" else groups.agg(how)
+    say(
+        f"note: {len(places) - len(rows):,} rows repeat a time (a copy, or a clock change):"
+        f" the {how} of their readings is taken (see --repeats)"
+    )
+    return rows.index.to_numpy(), rows.to_numpy(np.float32)
+
+
+def refuse_shared_names(differs: pd.Series, ids: list[str]) -> None:
+    """`differs` says, for each place of a long table, whether it got different readings."""
+    by_sensor = differs.groupby(differs.index % len(ids))
+    shared = (by_sensor.mean() > 0.2) & (by_sensor.sum() > 12)  # more than a clock change repeats
+    if shared.any():
+        names = listed((ids[n] for n in shared.index[shared]), 5)
+        raise UserError(
+            f"{names} has several readings at many times, as if sensors shared a name: tell them apart"
+            " with --sensor-column COLUMN,COLUMN, or merge them with --repeats mean, sum or last"
+        )

@@ -1,32 +1,56 @@
-"""From cells to times. pandas does the parsing; this finds the columns, and settles what pandas would guess."""
+"""Which columns hold the time, and each row's time."""
 
 import re
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from data import DataConfig, UserError, say
-from extras.tables.numbers import as_text, is_blank
+from extras.tables.clocks import (
+    CLOCK,
+    HALF,
+    MINUTE_WORDS,
+    SECOND_WORDS,
+    SPAN,
+    covers,
+    from_seconds,
+    is_clock,
+    parse_clocks,
+    parse_stamp_or_clock,
+    read_clocks,
+)
+from extras.tables.layout.date_parts import find_parts
+from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word, names_an_id
+from extras.tables.numbers import as_floats, as_text, distinct, is_blank, is_plain, whole_numbers
+from extras.tables.stamps import (
+    DATE,
+    DAY_FIRST,
+    MONTH,
+    MONTHS,
+    NAMED,
+    SPREADSHEET_DAYS,
+    TRIPLE,
+    from_number,
+    is_date,
+    is_number_date,
+    parse_dates,
+    parse_offsets,
+    parse_stamp_clocks,
+    parse_stamps,
+)
+from extras.tables.zones import converted
+from harness.console import UserError
+from harness.data_flags import DAY
+from harness.sources import DataConfig
 
-MONTHS = {  # how their names begin in English, German, French, Spanish, Italian, Portuguese and Dutch
-    "jan": "jan|jän|ene|gen", "feb": "feb|fév|fev", "mar": "mar|mär|mrz|maa|mrt", "apr": "apr|avr|abr",
-    "may": "may|mai|mag|mei", "jun": "jun|juin|giu", "jul": "jul|juil|lug", "aug": "aug|aoû|aou|ago",
-    "sep": "sep|set", "oct": "oct|okt|ott|out", "nov": "nov", "dec": "dec|déc|dez|dic",
-}  # fmt: skip
-MONTH = "|".join(MONTHS.values())
-TRIPLE = r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})"
-DAY_FIRST = rf"\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*\d{{2,4}}"
-NAMED = rf"(?:\d{{4}}[-/ ](?:{MONTH})[^\d]*\d{{1,2}}|{DAY_FIRST}|(?:{MONTH})[^\d]*\d{{1,2}}[^\d:]+\d{{4}})"
-DATE = rf"(?:{TRIPLE.replace('(', '(?:')}|{NAMED}|(?:19|20)\d{{6}}(?:t| |_|-)\d|(?:{MONTH}) +\d+ [\d:]+ .*\d{{4}})"
-HALF = r"(?: ?[ap]\.? ?m\b\.?)"
-CLOCK = rf"\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{HALF}?|{HALF}|h\b| ?uhr)"
-SPAN = " ?(?:-|\u2013|\u2014|to|bis|à|~|/) ?"
-DATE_NAMES = r"(?i).*(date|time|datum|fecha|zeit|epoch|unix|stamp|periode?).*|data|day|tag|jour|ts|dt|ds|t"
-CLOCK_NAMES = (
-    r"(?i)(.*[^a-z])?(hours?|hr|hh(mm)?|time|stunde|(uhr)?zeit|heure|hora|ora|uur|tijd|period|interval)([^a-z].*)?"
+# Of clocks.py and stamps.py, what may also be imported from here.
+__all__ = ["CLOCK", "DATE", "DAY_FIRST", "HALF", "MONTH", "MONTHS", "NAMED", "SPAN", "TRIPLE"]
+__all__ += ["from_number", "parse_dates", "parse_stamp_clocks", "parse_stamp_or_clock"]
+
+# As in "volume 24 hour", "peak time" or "travel time".
+NOT_CLOCK_WORDS = (
+    r"volume|vol|total|sum|flow|per|peak|max|alarms?|travel|journey|duration|dwell|wait\w*"
 )
 
 
@@ -36,201 +60,187 @@ class Times(NamedTuple):
     columns: list[str]  # that were used
 
 
-def is_date(text: pd.Series) -> pd.Series:
-    lower = text.str.lower()  # a number with grouped thousands, 1.234.567, has three digits in the middle
-    return lower.str.contains(DATE) & (text.str.len() < 70)
-
-
-def is_clock(text: pd.Series) -> pd.Series:
-    return text.str.lower().str.fullmatch(rf"(?:\d{{1,2}}{SPAN})?{CLOCK}(?:{SPAN}{CLOCK})?(?: ?uhr| ?h| ?z|[-+]\d\d)?")
+def instants(times: Times) -> np.ndarray:
+    return times.local if times.offsets is None else times.local - times.offsets
 
 
 def mostly(test: Callable[[pd.Series], pd.Series], column: pd.Series) -> bool:
-    text = as_text(column.iloc[:: len(column) // 500 + 1] if (column != "").mean() > 0.1 else column[column != ""])
+    """Whether the test holds for half of a sample of the cells that say something."""
+    filled = column[column != ""]
+    text = as_text(filled.iloc[:: len(filled) // 500 + 1])
     text = text[~is_blank(text)]
     return len(text) > 0 and test(text).mean() >= 0.5
 
 
-def from_number(text: pd.Series) -> pd.Series:
-    """Times that are written as one number, as ISO text: 202401310800, Unix time, or a spreadsheet's day count."""
-    iso = text.str.replace(
-        r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d):?(\d\d)?:?(\d\d)?)?(z|[-+].*)?$", _dashed, regex=True
-    )
-    number = pd.to_numeric(iso.str.replace(",", "."), errors="coerce").astype(float)
-    seconds = (number - 25569).where(number.between(20000, 80000)) * 86400  # 25569 is 1970-01-01
-    for scale in (1, 1e3, 1e6, 1e9):
-        seconds = seconds.fillna((number / scale).where((number / scale).between(3e8, 4e9)))
-    return iso.where(seconds.isna(), pd.to_datetime(seconds.round(), unit="s").dt.strftime("%Y-%m-%d %H:%M:%S"))
+def free_columns(table: pd.DataFrame, cfg: DataConfig) -> list[str]:
+    """The columns in which the flags let us look for the time."""
+    taken = {*cfg.keep_columns, *cfg.drop_columns, cfg.sensor_column, cfg.channel}
+    return [name for name in cfg.time_column or table if name not in taken]
 
 
-def _dashed(match: re.Match[str]) -> str:
-    year, month, day, hour, minute, second, zone = match.groups("")
-    if not (1 <= int(month) <= 12 and 1 <= int(day) <= 31):  # Unix time, then
-        return match[0]
-    return f"{year}-{month}-{day} {hour or '00'}:{minute or '00'}:{second or '00'}{zone}"
-
-
-def is_number_date(text: pd.Series) -> pd.Series:
-    return text.str.fullmatch(r"\d{5,}(?:[.,]\d+)?(?:e\+?\d+)?") & is_date(from_number(text))
-
-
-def parse_dates(text: pd.Series, cfg: DataConfig) -> pd.Series:
-    """Dates without a time of day. The order of day and month is settled for all at once, and kept in cfg."""
-    triples = text.str.extract(f"^{TRIPLE}$").dropna()
-    year_first = triples[0].str.len() == 4
-    unsure = triples[~year_first]
-
-    def read(parts: pd.DataFrame, order: str) -> pd.Series:
-        year, month, day = (parts[order.index(letter)] for letter in "ymd")
-        year = year.where(year.str.len() != 2, np.where(year < "70", "20", "19") + year.astype(object))
-        return pd.to_datetime(year + "-" + month + "-" + day, format="%Y-%m-%d", errors="coerce")
-
-    if len(unsure) and cfg.date_order == "auto":
-        example = text[unsure.index[0]]
-        options = {order: read(unsure, order) for order in (["dmy"] if "." in example else ["dmy", "mdy", "ymd"])}
-        most = max(dates.count() for dates in options.values())
-        spans = {order: d.max() - d.min() for order, d in options.items() if d.count() == most}
-        order, *others = sorted(spans, key=lambda order: spans[order])
-        rivals = [other for other in others if not options[other].equals(options[order])]
-        if rivals and not (most > 2 and 5 * spans[order] < spans[rivals[0]]):
-            raise UserError(f"{example} may have the day or the month first: add --date-order {order} or {rivals[0]}")
-        if rivals:
-            say(f"note: {example} is ambiguous; as {order} the days follow each other (--date-order overrules this)")
-        if others == rivals:
-            cfg.date_order = order  # type: ignore[assignment]
-    else:
-        order = cfg.date_order.replace("auto", "ymd")
-    named = text.drop(triples.index).str.replace(r"\b(?:de|of)\b|(?<=\d)(?:st|nd|rd|th|er)\b", " ", regex=True)
-    for month, starts in MONTHS.items():
-        named = named.str.replace(rf"(?<![^\W\d])(?:{starts})[^\W\d]*\.?", f" {month} ", regex=True)
-    with warnings.catch_warnings(action="ignore"):
-        worded = pd.to_datetime(named.str.replace("[-/.,]", " ", regex=True), format="mixed", errors="coerce")
-    parts = read(triples[year_first], "ymd"), read(unsure, order), worded
-    return pd.concat([part.astype("datetime64[s]") for part in parts]).reindex(text.index)
-
-
-def parse_clocks(text: pd.Series) -> pd.Series:
-    """Times of day, as time since midnight. A span stands for its start, and 24:00 for the next midnight."""
-    number = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
-    if number.notna().mean() > 0.5 and not text.str.fullmatch(r"\d{1,2}\.[0-5]\d|").all():
-        if number.max() < 1:  # a spreadsheet's share of a day
-            return pd.to_timedelta((number * 86400).round(), unit="s")
-        if number.max() <= 24 and not text.str.fullmatch(r"\d{4}").any():
-            return pd.to_timedelta((number * 3600).round(), unit="s")
-        digits = 6 if number.max() > 2400 else 4  # 815 is 08:15
-        text = text.str.zfill(digits).str.replace(r"^(\d\d)(\d\d)(\d\d)?$", r"\1:\2:\3", regex=True).str.rstrip(":")
-    text = text.str.replace(r"([ap])\.? ?m\b\.?", r"\1m", regex=True).str.replace(
-        r"(?<=\d)[h.](?=\d\d\b)", ":", n=1, regex=True
-    )
-    text = text.str.replace(r"^(\d\d)(\d\d)\b", r"\1:\2", regex=True)
-    found = text.str.extract(r"^(\d{1,2})(:\d\d(?::\d\d(?:[.,:]\d+)?)?)? ?([ap]m)?(?:\D+(\d{1,2})\S*? ?([ap]m))?(?!\d)")
-    hour, rest, half, end, end_half = (found[n].fillna("").astype(object) for n in range(5))
-    # In 11:00-12:00pm the start has no half of its own: it takes the end's, or the other if 12 lies between.
-    crosses = pd.to_numeric(hour, errors="coerce") % 12 > pd.to_numeric(end, errors="coerce") % 12
-    half = half.where(half != "", end_half.where(~crosses, end_half.map({"am": "pm", "pm": "am"})))
-    rest = rest.where(rest != "", ":00").str.replace(r"^(:\d\d:\d\d)[,:]", r"\1.", regex=True)
-    stamp = "2000-01-01 " + hour.replace("24", "0") + rest + " " + half
-    since = pd.to_datetime(stamp.where(hour != ""), format="mixed", errors="coerce") - pd.Timestamp("2000-01-01")
-    return (since + pd.to_timedelta((hour == "24").astype(int), unit="D")).dt.round("s")
-
-
-def distinct(parse: Callable[[pd.Series], pd.Series], text: pd.Series) -> pd.Series:
-    """Parse each distinct text once."""
-    codes, texts = pd.factorize(text.fillna(""))
-    return parse(pd.Series(texts, dtype=object)).take(codes).set_axis(text.index)
-
-
-def parse_stamps(text: pd.Series, cfg: DataConfig) -> tuple[pd.Series, pd.Series, pd.Series]:
-    """Dates that may have a time of day and an offset from UTC: those three, with NaT for what is absent."""
-    text = from_number(text).str.replace(
-        r"^\w+,? +([a-z]{3}) +(\d+) ([\d:]+) (?:\w+ )?(\d{4})$", r"\2 \1 \4 \3", regex=True
-    )
-    text = text.str.replace(rf"^({CLOCK}),? +(.*\d)$", r"\2 \1", regex=True)  # the time of day goes last
-    found = text.str.extract(rf"(?P<date>{TRIPLE}|{NAMED})(?P<rest>.*)")
-    rest = found["rest"].fillna("").str.replace(r"^\D*", "", regex=True)
-    # -08:00 after a time with seconds, or after an ISO T, is an offset. After a bare 07:00 it ends a span.
-    zone = rest.str.extract(
-        r"(?:\+|(?:(?<=:\d\d:\d\d)|(?<=\.\d{3})|(?<=\.\d{6})|(?<=utc)|(?<=gmt)) ?(-))(\d\d?):?(\d\d)?$"
-    )
-    iso = text.str.extract(r"t\d\d:\d\d(-)(\d\d):?(\d\d)?$")
-    zone = zone.where(zone[1].notna(), iso, axis=0)
-    minutes = (60 * pd.to_numeric(zone[1]) + pd.to_numeric(zone[2]).fillna(0)) * np.where(zone[0] == "-", -1, 1)
-    minutes = minutes.mask(rest.str.contains(r"\d ?(?:z|utc|gmt)$"), 0)
-    dates, clocks = distinct(lambda t: parse_dates(t, cfg), found["date"]), distinct(parse_stamp_clocks, rest)
-    return dates.where(clocks.notna() | (rest == "")), clocks, pd.to_timedelta(minutes, unit="min")
-
-
-def parse_stamp_clocks(rest: pd.Series) -> pd.Series:
-    return parse_clocks(rest.str.replace(r"^(\d\d?)$", r"\1:00", regex=True))
+def counts_dates(column: pd.Series, is_first: bool, cfg: DataConfig) -> bool:
+    """Whether bare numbers are dates. 45000 may be a reading, but 1700000000 in front hardly is."""
+    is_long = is_first and mostly(lambda text: text.str.fullmatch(r"\d{8,}"), column)
+    if not (is_long or cfg.time_column or re.fullmatch(DATE_NAMES, str(column.name))):
+        return False
+    from_zero = (
+        as_floats(column) < SPREADSHEET_DAYS[0]
+    ).mean() > 0.01  # steps, or seconds of the day
+    return mostly(is_number_date, column) and not from_zero
 
 
 def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str | None]:
-    """The column of dates and the column of times of day, by their cells and, for bare numbers, their names."""
-    first = table.columns[0]
-    names = [name for name in cfg.time_column or table if name not in (*cfg.keep_columns, *cfg.drop_columns)]
-    texts = [name for name in names if table[name].dtype.kind not in "iuf"]
+    """The column of dates and that of times of day, by their cells and, for numbers, their names."""
+    names = free_columns(table, cfg)
+    texts = [name for name in names if not is_plain(table[name])]
+    dates = [name for name in texts if mostly(is_date, table[name])]
+    if not dates:
+        dates = [name for name in names if counts_dates(table[name], name == table.columns[0], cfg)]
+    dummy = "1899-12-3|1900-01-0"  # the date that Excel gives a time of day
+    dates = [name for name in dates if not as_text(table[name]).str.match(dummy).all()]
+    # The finest; of a start and an end, the first.
+    date = max(dates, key=lambda name: table[name].nunique() // 3, default=None)
+    others = [name for name in names if name not in dates]
+    if not cfg.time_column:
+        others = [name for name in others if not has_word(name, NOT_CLOCK_WORDS)]
+    clocks = [name for name in others if name in texts and mostly(is_clock, table[name])]
+    for name in others:
+        is_named = cfg.time_column or re.fullmatch(CLOCK_NAMES, name)
+        if is_named and mostly(lambda text: text.str.match(r"\d"), table[name]):
+            clocks.append(name)
+    varying = [name for name in clocks if table[name].nunique() > 1]  # a constant is a duration
+    return date, next(iter(varying or clocks), None)
 
-    def counts_time(name: str) -> bool:  # 45000 may be a reading, but 1700000000 in the first column hardly is
-        long = name == first and mostly(lambda text: text.str.fullmatch(r"\d{8,}"), table[name])
-        return bool(long or cfg.time_column or re.fullmatch(DATE_NAMES, name)) and mostly(is_number_date, table[name])
 
-    dates = [name for name in texts if mostly(is_date, table[name])] or [*filter(counts_time, names)]
-    dates = [name for name in dates if not as_text(table[name]).str.match("1899-12-3|1900-01-0").all()]  # Excel's times
-    date = max(dates, key=lambda name: table[name].nunique() // 3, default=None)  # of a start and an end, the first
-    clocks = [name for name in texts if name not in dates and mostly(is_clock, table[name])]
-    named = [name for name in names if name not in dates and (cfg.time_column or re.fullmatch(CLOCK_NAMES, name))]
-    clocks += [name for name in named if mostly(lambda text: text.str.match(r"\d"), table[name])]
-    return date, next(iter(clocks), None)
+def find_counted_clock(table: pd.DataFrame, names: list[str]) -> str | None:
+    """A column, under whatever name, whose numbers cut the day into equal parts."""
+    for name in names:
+        numbers = whole_numbers(table[name])
+        if numbers is None or len(numbers) < 2 or names_an_id(name):
+            continue
+        if has_word(name, f"{SECOND_WORDS}|{MINUTE_WORDS}") and has_word(name, "day|midnight|of"):
+            return name
+        often = table[name].value_counts()
+        if len(numbers) < 8 or often.iloc[0] > 2 * often.median():  # as readings near zero would be
+            continue
+        if is_seconds_or_minutes(numbers):
+            return name
+        is_slot = has_word(name, r"slot|step|bin|quarter|interval\w*|period\w*|tranche|franja")
+        if is_slot and covers(numbers, len(numbers)):
+            return name
+        if list(numbers) == list(range(24)):
+            if len(names) == 2:  # this one and the readings
+                raise UserError(
+                    f"column {name} may hold hours or sensors: add --time-column DATE {name}, or --sensor-column {name}"
+                )
+            return name
+    return None
+
+
+def is_seconds_or_minutes(numbers: np.ndarray) -> bool:
+    """Whether sorted, distinct numbers are evenly spaced times over a third of the day, or all of it."""
+    as_minutes = numbers // 100 * 60 + numbers % 100  # if 815 is 08:15
+    if covers(numbers, DAY) or covers(numbers, 1440) or covers(as_minutes, 1440):
+        return True
+    for seconds in (numbers, 60 * numbers):
+        gaps = np.diff(seconds)
+        is_even = (gaps == gaps[0]).all() and gaps[0] in (300, 900, 1800, 3600)
+        if is_even and np.ptp(seconds) >= DAY / 3 and seconds[-1] <= DAY:
+            return True
+    return False
 
 
 def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
+    """Each row's time; None if the table has no dates."""
     date, clock = find_columns(table, cfg)
-    lower = {name.lower(): name for name in table}
-    parts = [lower[name] for name in ("year", "month", "day") if name in lower]
-    clock_text = None if clock is None else as_text(table[clock]).str.lower()
+    free = [name for name in free_columns(table, cfg) if name != date]
+    parts = find_parts(table[free], in_order=bool(cfg.time_column) and date is None)
     if date is not None:
-        text, used = as_text(table[date]).str.lower(), [date]
-    elif len(parts) == 3:
-        year, month, day = (as_text(table[name]).str.lower() for name in parts)
-        text, used = year + "-" + month + "-" + day, parts
-    elif clock_text is not None and mostly(is_clock, clock_text):
-        if cfg.start is None:
-            raise UserError(f"column {clock} has times of day but no dates: give the first with --start-time")
-        days = (distinct(parse_clocks, clock_text).ffill().diff() < pd.Timedelta(hours=-2)).cumsum()
-        text, used = (pd.Timestamp(cfg.start.date()) + pd.to_timedelta(days, unit="D")).dt.strftime("%Y-%m-%d"), []
-    elif cfg.time_column:
-        raise UserError(f"--time-column {' '.join(cfg.time_column)} holds no dates that can be read")
+        text = as_text(table[date]).str.lower()
+        used = [date]
+    elif parts.has_date:
+        text = parts.dates(table)
+        used = parts.date_columns
+    elif clock is not None and mostly(is_clock, table[clock]):
+        text = dates_from_start(table[clock], cfg)
+        used = []
     else:
-        for name in table.columns.difference([*cfg.keep_columns, *cfg.drop_columns]):
-            if re.fullmatch(DATE_NAMES, name) and mostly(lambda text: text.str.contains(r"\d\D+\d+\D+\d"), table[name]):
-                example = table[name].iloc[len(table) // 2]
-                raise UserError(f"{example!r} in column {name} is no time that can be read: write 2024-01-31 08:00")
+        refuse_unread_dates(table, cfg)
         return None
-    if clock_text is not None:  # a date may stand only on its day's first row
-        text = text.mask((text == "") & clock_text.str.contains(r"\d")).ffill()
-    codes, texts = pd.factorize(text.fillna(""))
-    days, clocks, offsets = (
-        p.take(codes).set_axis(text.index) for p in parse_stamps(pd.Series(texts, dtype=object), cfg)
-    )
-    if clock is not None and clock_text is not None and clocks.groupby(days).nunique().max() <= 1:
-        clocks, offsets, text = (
-            distinct(parse_stamp_or_clock, clock_text),
-            offsets * np.nan,
-            text + " " + clock_text,
+    if clock is None or clock in used or clock in (parts.minute, parts.second):
+        clock = parts.hour
+    if clock is not None:  # a date may stand only on its day's first row
+        text = text.mask((text == "") & as_text(table[clock]).str.contains(r"\d")).ffill()
+    days, clocks, offsets = parse_distinct_stamps(text, cfg)
+    if clocks.groupby(days).nunique().max() <= 1:  # the dates leave the time of day open
+        if clock is None and days.duplicated().mean() > 0.5:
+            clock = find_counted_clock(table, [name for name in free if name not in used])
+        if clock is not None:
+            clock_text = as_text(table[clock]).str.lower()
+            clocks = read_clocks(clock_text, clock, cfg)
+            offsets = distinct(
+                parse_offsets, clock_text.where(clock_text.str.contains(r"\+|z$"), "")
+            )
+            text = text + " " + clock_text
+            used = [*used, clock]
+            for name, seconds in ((parts.minute, 60), (parts.second, 1)):
+                if name is not None and name not in used:
+                    clocks = with_finer_part(clocks, table[name], seconds)
+                    used.append(name)
+    local = days + (clocks if clock in used else clocks.fillna(pd.Timedelta(0)))
+    wrong = text[local.isna() & text.str.match(r"\W*\d", na=False)]
+    if len(wrong):
+        raise UserError(
+            f"{wrong.iloc[0]!r} is no time that can be read: mend it, or see --date-order, --time-column"
         )
-        used = [*used, clock]
-        if minute := next((lower[name] for name in ("minute", "min") if name in lower), None):
-            if (clocks.dropna().dt.seconds % 3600 == 0).all():
-                clocks += pd.to_timedelta(pd.to_numeric(table[minute], errors="coerce"), unit="min")
-            used.append(minute)
-    else:
-        clocks = clocks.fillna(pd.Timedelta(0))
-    local = days + clocks
-    if len(wrong := text[local.isna() & text.str.match(r"\W*\d", na=False)]):
-        raise UserError(f"{wrong.iloc[0]!r} is no time that can be read: mend it, or see --date-order, --time-column")
-    zoned = offsets[local.notna()].notna().all()
-    return Times(local.to_numpy("datetime64[s]"), offsets.to_numpy("timedelta64[s]") if zoned else None, used)
+    if cfg.time_zone:  # Unix time counts in UTC
+        offsets = offsets.mask(as_floats(text) > 3e8, pd.Timedelta(0)) if is_unix(text) else offsets
+    return in_zone(local.to_numpy("datetime64[s]"), offsets.to_numpy("timedelta64[s]"), used, cfg)
 
 
-def parse_stamp_or_clock(text: pd.Series) -> pd.Series:
-    return parse_clocks(text.str.replace(r"^\d{4}-\d\d-\d\d[ t]", "", regex=True))  # Excel gives a time a dummy date
+def is_unix(text: pd.Series) -> bool:
+    return mostly(lambda text: text.str.fullmatch(r"(?!19|20)\d{9,}(?:\.\d+)?"), text)
+
+
+def parse_distinct_stamps(text: pd.Series, cfg: DataConfig) -> list[pd.Series]:
+    codes, texts = pd.factorize(text.fillna(""))
+    parts = parse_stamps(pd.Series(texts, dtype=object), cfg)
+    return [part.take(codes).set_axis(text.index) for part in parts]
+
+
+def with_finer_part(clocks: pd.Series, column: pd.Series, seconds: int) -> pd.Series:
+    """Add a column of minutes or seconds, unless the times of day have them already."""
+    if (clocks.dropna().dt.seconds % (60 * seconds)).any():
+        return clocks
+    return clocks + from_seconds(pd.Series(as_floats(column) * seconds, clocks.index))
+
+
+def in_zone(local: np.ndarray, offsets: np.ndarray, used: list[str], cfg: DataConfig) -> Times:
+    """Times by the clock of --time-zone, if that is set. Offsets count only if every time has one."""
+    if cfg.time_zone:
+        local, offsets = converted(local, offsets, cfg.time_zone)
+    all_have_one = not np.isnat(offsets[~np.isnat(local)]).any()
+    return Times(local, offsets if all_have_one else None, used)
+
+
+def dates_from_start(clocks: pd.Series, cfg: DataConfig) -> pd.Series:
+    """Dates for bare times of day: a new day begins wherever the clock jumps back."""
+    if cfg.start is None:
+        raise UserError(
+            f"column {clocks.name} has times of day but no dates: give the first with --start-time"
+        )
+    since_midnight = distinct(parse_clocks, as_text(clocks).str.lower()).ffill()
+    days = (since_midnight.diff() < pd.Timedelta(hours=-2)).cumsum()
+    return (pd.Timestamp(cfg.start.date()) + pd.to_timedelta(days, unit="D")).dt.strftime(
+        "%Y-%m-%d"
+    )
+
+
+def refuse_unread_dates(table: pd.DataFrame, cfg: DataConfig) -> None:
+    for name in free_columns(table, cfg):
+        is_named = cfg.time_column or re.fullmatch(DATE_NAMES, name)
+        if is_named and mostly(lambda text: text.str.contains(r"\d\D+\d+\D+\d"), table[name]):
+            example = table[name].iloc[len(table) // 2]
+            raise UserError(
+                f"{example!r} in column {name} is no time that can be read: write 2024-01-31 08:00"
+            )

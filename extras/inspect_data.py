@@ -1,0 +1,142 @@
+"""--inspect: show how the data is read, and train nothing."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+
+from data import Series
+from extras.optional import require
+from harness.console import UserError, say
+from harness.sources import DataConfig, load
+
+FIRST_ROWS = 6
+FIRST_SENSORS = 6
+MOST_LISTED = 40  # sensors in the printed list; the file has all
+MOST_PIXELS = 2000  # along the picture's time axis
+
+
+def inspect(cfg: DataConfig, out: Path) -> None:
+    """Print the first rows and each sensor's gaps, and write out/sensors.csv and out/data.png."""
+    series = load(cfg)
+    say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
+    say(f"\nThe first rows, as read:\n{aligned(first_rows(series))}")
+    header, *sensors = sensor_rows(series)
+    shown = sensors
+    title = "Each sensor"
+    if len(sensors) > MOST_LISTED:
+        shown = sorted(sensors, key=lambda row: -float(row[1].rstrip("%")))[:MOST_LISTED]
+        title = f"The {MOST_LISTED} of {len(sensors):,} sensors that miss most"
+    say(f"\n{title}:\n{aligned([header, *shown])}\n")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        write_sensors([header, *sensors], free_path(out / "sensors.csv"))
+        draw(
+            series,
+            out / "data.png",
+            "demo (simulated)" if cfg.data == "demo" else Path(cfg.data).name,
+        )
+    except OSError as error:
+        raise UserError(
+            f"could not write to {out} ({error}): name another folder with --out"
+        ) from None
+
+
+def number(value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    digits = max(6, len(f"{abs(value):.0f}"))
+    return np.format_float_positional(value, precision=digits, fractional=False, trim="-")
+
+
+def aligned(rows: list[list[str]]) -> str:
+    """A table with its first column to the left, and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
+    return "\n".join(f"  {line}" for line in lines)
+
+
+def first_rows(series: Series) -> list[list[str]]:
+    more = ["..."] * (len(series.ids) > FIRST_SENSORS)
+    rows = [["step" if series.times is None else "time", *series.ids[:FIRST_SENSORS], *more]]
+    for step, values in enumerate(series.values[:FIRST_ROWS, :FIRST_SENSORS]):
+        time = step if series.times is None else series.times[step]
+        rows.append([str(time), *map(number, values), *more])
+    return rows
+
+
+def sensor_rows(series: Series) -> list[list[str]]:
+    rows = [["sensor", "missing", "zeros", "least", "median", "most"]]
+    for name, values in zip(series.ids, series.values.T, strict=True):
+        known = values[~np.isnan(values)]
+        spread = np.quantile(known, [0, 0.5, 1]) if len(known) else [np.nan] * 3
+        shares = [f"{np.isnan(values).mean():.1%}", f"{(values == 0).mean():.1%}"]
+        rows.append([name, *shares, *map(number, spread)])
+    return rows
+
+
+def free_path(path: Path) -> Path:
+    """The path, unless it holds a file that this command did not write."""
+    if path.exists() and not path.read_bytes().startswith(b"sensor,missing,zeros,"):
+        raise UserError(f"{path} would be replaced: name another folder with --out")
+    return path
+
+
+def write_sensors(rows: list[list[str]], path: Path) -> None:
+    text = io.StringIO()
+    for name, *numbers in rows:
+        is_formula = name.lstrip().startswith(tuple("=+-@"))  # a leading quote keeps it text
+        csv.writer(text).writerow(["'" + name if is_formula else name, *numbers])
+    path.write_bytes(text.getvalue().encode())
+    say(f"wrote {path}")
+
+
+def draw(series: Series, path: Path, title: str) -> None:
+    """Above, a few sensors over the first steps. Below, all readings, with the missing ones in red."""
+    try:
+        require("plots", "a picture of the data", "matplotlib")
+    except UserError as error:
+        say(f"note: {error}")
+        return
+    from matplotlib import colormaps, dates, rc_context
+    from matplotlib.figure import Figure
+
+    steps, sensors = series.values.shape
+    time = np.arange(steps) if series.times is None else dates.date2num(series.times)
+    week = 7 * 86400 // series.interval if series.interval else 500
+    first = slice(0, max(week, 100))
+    with rc_context({"text.parse_math": False, "date.converter": "concise"}):
+        figure = Figure(figsize=(11, 7), layout="constrained")
+        lines, everything = figure.subplots(2, 1)
+        drawn = lines.plot(time[first], series.values[first, :FIRST_SENSORS], linewidth=0.9)
+        lines.legend(drawn, series.ids[:FIRST_SENSORS], loc="upper left", bbox_to_anchor=(1, 1))
+        lines.set(title=f"{title}: the first steps", ylabel="reading")
+        image = everything.imshow(
+            thinned(series.values).T,
+            aspect="auto",
+            interpolation="nearest",
+            cmap=colormaps["viridis"].with_extremes(bad="red"),
+            extent=(time[0], time[-1] + (steps == 1), sensors - 0.5, -0.5),
+        )
+        everything.set(title="All readings; missing ones are red", ylabel="sensor")
+        named = range(0, sensors, sensors // 20 + 1)
+        everything.set_yticks(named, [series.ids[n][:30] for n in named], fontsize=8)
+        figure.colorbar(
+            image,
+            cax=everything.inset_axes((1.02, 0, 0.02, 1)),
+            label="share of its sensor's largest",
+        )
+        for axes in (lines, everything):
+            if series.times is None:
+                axes.set_xlabel("step")
+            else:
+                axes.xaxis_date()
+        figure.savefig(path, dpi=110)
+    say(f"wrote {path}")
+
+
+def thinned(values: np.ndarray) -> np.ndarray:
+    """At most MOST_PIXELS rows, with each sensor as a share of its largest reading."""
+    largest = np.fmax.reduce(np.abs(values), axis=0)
+    return values[:: len(values) // MOST_PIXELS + 1] / np.where(largest > 0, largest, 1)

@@ -1,0 +1,152 @@
+"""A long table without dates: a number counts each sensor's steps.
+
+unique_id,ds,y
+north,1,7
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from data import Series
+from extras.tables.layout import long, wide
+from extras.tables.layout.date_parts import is_even, undated_parts
+from extras.tables.layout.table import Table
+from extras.tables.names import ID_WORDS, PLAIN_SENSOR_NAMES, has_word, names_a_step, names_an_id
+from extras.tables.numbers import as_floats, as_text, holds_numbers, whole_numbers
+from extras.tables.times import Times, free_columns
+from harness.console import UserError, say
+from harness.sources import DataConfig
+from harness.table_flags import Layout
+
+FULL = (
+    0.7  # the least share of (sensor, step) pairs with a row, for a column without a telling name
+)
+
+
+def recognise(table: Table, cfg: DataConfig) -> Series | None:
+    if table.times is not None or cfg.layout == "wide":
+        return None
+    cells = table.cells
+    labels = [
+        name for name in cells if name not in cfg.keep_columns and may_name_sensors(cells[name])
+    ]
+    for columns, steps in candidates(cells, cfg):
+        others = [name for name in cells if name not in columns]
+        is_named = bool(cfg.time_column) or all(map(names_a_step, columns)) or len(columns) > 1
+        if is_step_beside_id(steps, cells[others], labels, is_named, cfg):
+            return read(replace(table, cells=cells[others]), columns, steps, cfg, "long")
+    refuse_ids_without_steps(cells, labels, cfg)
+    if cfg.time_column:
+        return one_row_a_step(table, cfg)
+    return None
+
+
+def may_name_sensors(column: pd.Series) -> bool:
+    if not 1 < column.nunique() <= len(column) / 2:
+        return False
+    name = str(column.name)
+    is_id = has_word(name, ID_WORDS) or is_even(
+        column
+    )  # else Stop may count the people at the stop
+    return (names_an_id(name) and is_id) or not holds_numbers(column)
+
+
+def candidates(cells: pd.DataFrame, cfg: DataConfig) -> list[tuple[list[str], np.ndarray]]:
+    """Columns that may count steps, the likeliest first, with the number that they give each row."""
+    free = free_columns(cells, cfg)
+    found = []
+    parts = undated_parts(cells[free])
+    if parts:  # each combination is a step, in the order in which they first come
+        return [(parts, cells.groupby(parts, sort=False, dropna=False).ngroup().to_numpy())]
+    for name in sorted(free, key=lambda name: (not names_a_step(name), -cells[name].nunique())):
+        steps = as_steps(cells[name])
+        if steps is not None and (names_a_step(name) or cfg.time_column or not names_an_id(name)):
+            found.append(([name], steps))
+    return found
+
+
+def as_steps(column: pd.Series) -> np.ndarray | None:
+    """Evenly spaced whole numbers, or months (2024-05), quarters and weeks, counted from 0."""
+    if as_text(column.head(9)).str.fullmatch(r"(?:19|20)\d\d[-/ ]?[-/MQW]\d\d?").all():
+        found = as_text(column).str.extract(r"(\d{4})\D+(\d+)").astype(float).fillna(0)
+        return found.groupby([0, 1]).ngroup().to_numpy()
+    numbers = whole_numbers(column)
+    if numbers is None or len(numbers) < 2 or np.isnan(as_floats(column)).any():
+        return None
+    gaps = np.diff(numbers).astype(np.int64)
+    unit = np.gcd.reduce(gaps)
+    if (gaps == unit).mean() < FULL:
+        return None
+    return (as_floats(column) - numbers[0]).astype(np.int64) // unit
+
+
+def is_step_beside_id(
+    steps: np.ndarray, others: pd.DataFrame, labels: list[str], is_named: bool, cfg: DataConfig
+) -> bool:
+    """Whether the steps come once for each of several sensors."""
+    often = np.unique(steps, return_counts=True)[1]
+    if cfg.sensor_column or cfg.layout == "long":
+        return is_named or often.max() <= np.median(often) / FULL
+    if others.shape[1] < 2 or (often > 1).mean() < 0.2:
+        return False
+    labels = [name for name in labels if name in others]
+    if is_named and labels and others[labels].assign(_step=steps).duplicated().mean() < 0.25:
+        return True
+    if len(steps) < FULL * len(often) * often.max():  # readings are not so even
+        return False
+    for name in others:
+        is_complete = len(steps) >= FULL * len(often) * others[name].nunique()
+        if is_complete and not pd.DataFrame({"step": steps, "id": others[name]}).duplicated().any():
+            return True
+    return False
+
+
+def read(
+    table: Table, columns: list[str], steps: np.ndarray, cfg: DataConfig, layout: Layout
+) -> Series:
+    """Read the steps as seconds, and then forget that they were."""
+    say(
+        f"note: the time in {' and '.join(columns)} is a count of steps, without dates (see --interval, --start-time)"
+    )
+    times = Times(steps.astype("datetime64[s]"), None, columns)
+    flags = replace(cfg, interval="1s", layout=layout, time_zone="", day_start="00:00", snap=False)
+    table = replace(table, times=times)
+    series = long.recognise(table, flags) or wide.recognise(table, flags)
+    cfg.decimal = flags.decimal
+    cfg.markers = flags.markers
+    return Series(series.values, series.ids)
+
+
+def one_row_a_step(table: Table, cfg: DataConfig) -> Series:
+    """A wide table whose --time-column counts steps."""
+    found = candidates(table.cells, cfg)
+    if not found:
+        raise UserError(
+            f"--time-column {' '.join(cfg.time_column)} holds no dates that can be read"
+        )
+    columns, steps = found[0]
+    return read(
+        replace(table, cells=table.cells.drop(columns=columns)), columns, steps, cfg, "wide"
+    )
+
+
+def refuse_ids_without_steps(cells: pd.DataFrame, labels: list[str], cfg: DataConfig) -> None:
+    """Rows of several sensors must not pass as one sensor's steps."""
+    plain = [name for name in cells if re.fullmatch(PLAIN_SENSOR_NAMES, name)]
+    ids = [
+        name for name in plain if name not in cfg.keep_columns and cells[name].duplicated().any()
+    ]
+    ids += [
+        name for name in labels if names_an_id(name) and not has_word(name, "day|type|status|error")
+    ]
+    if cfg.layout == "long":
+        raise UserError("--layout long needs times or numbered steps: name them with --time-column")
+    if cfg.sensor_column or ids:
+        name = cfg.sensor_column or ids[0]
+        raise UserError(
+            f"column {name} names sensors, so the table needs times or numbered steps too:"
+            " see --time-column, or add --layout wide if each row is a step"
+        )

@@ -1,0 +1,154 @@
+"""Where a table's header is: below any title, above any units, over two rows, or absent."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from extras.tables.clocks import is_clock
+from extras.tables.files import NoRows
+from extras.tables.names import CODE_WORDS, has_word, visible
+from extras.tables.numbers import as_floats, as_text, is_blank, is_number
+from extras.tables.stamps import is_date
+from harness.console import UserError, say
+from harness.sources import DataConfig
+
+BLANK, NUMBER, TIME, TEXT = range(4)
+TOP = 60  # the header is among this many rows
+
+
+def kinds(cells: pd.DataFrame) -> np.ndarray:
+    codes, texts = pd.factorize(cells.to_numpy().ravel())
+    text = pd.Series(texts, dtype=str)
+    tests = [is_blank(text), is_number(text), is_date(text) | is_clock(text)]
+    return np.select(tests, [BLANK, NUMBER, TIME], TEXT)[codes].reshape(cells.shape)
+
+
+def usual_kinds(cells: pd.DataFrame) -> np.ndarray:
+    """What each column mostly holds in the table's lower half."""
+    sample = kinds(cells.iloc[len(cells) // 2 :: len(cells) // 200 + 1])
+    often = np.stack([(sample == kind).sum(axis=0) for kind in (NUMBER, TIME, TEXT)])
+    return np.where(often.any(axis=0), NUMBER + often.argmax(axis=0), BLANK)
+
+
+def looks_like_ids(cells: pd.DataFrame, known: tuple[str, ...]) -> bool:
+    """Whether the first of these rows of numbers is distinct whole numbers, unlike the rest."""
+    first = as_text(cells.iloc[0])
+    if first.iloc[0] == "":  # above a column of row numbers
+        first = first[1:]
+    if len(first) < 2 or first.duplicated().any() or not first.str.fullmatch(r"\d+").all():
+        return False
+    ids = first.astype(float).to_numpy()
+    rest = pd.Series(cells.iloc[1:1000][first.index].to_numpy().ravel(), dtype=str)
+    values = as_floats(rest.str.replace(",", "."))
+    values = values[np.isfinite(values)]
+    counting = len(ids) > 2 and ids[0] in (0, 1) and (np.diff(ids) == 1).all()
+    unlike = len(values) > 0 and ((values % 1 > 0).mean() > 0.5 or ids.min() > 2 * values.max())
+    return bool(counting or unlike or (known and set(known) <= set(first)))
+
+
+def unlike_the_body(rows: pd.DataFrame, usual: np.ndarray) -> np.ndarray:
+    """The rows with something else where the body has times, or else where it has its numbers."""
+    top = kinds(rows)
+    if (usual == TIME).any():
+        return (top[:, usual == TIME] != TIME).all(axis=1)
+    # A word that runs down a column, such as "undefined", is no name.
+    runs_down = ((rows == rows.shift()) | (rows == rows.shift(-1))).to_numpy(bool)
+    runs_down = runs_down & (top == NUMBER).any(axis=1, keepdims=True)
+    words = (np.isin(top, (TEXT, TIME)) & ~runs_down)[:, usual == NUMBER]
+    return (words.mean(axis=1) > 0.5) | words[:, 0]
+
+
+def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:
+    """The header's row, if any, and the first row below it."""
+    usual = usual_kinds(cells)
+    filled = (cells[:TOP] != "").sum(axis=1).to_numpy()
+    enough = max(0.6 * (usual != BLANK).sum(), 2)  # a title fills only a cell or two
+    full = filled >= min(enough, filled.max())
+    if cfg.header == "no":
+        return None, int(full.argmax())
+    if np.isin(usual, (NUMBER, TIME)).any():
+        odd = unlike_the_body(cells[:TOP], usual)
+    else:
+        odd = np.arange(len(full)) == full.argmax()
+    body = int(np.argmax(full & ~odd)) if (full & ~odd).any() else len(full)
+    above = [row for row in range(body) if full[row]]
+    if above:  # of names and units, the names differ more
+        row = max(above, key=lambda row: (cells.iloc[row][cells.iloc[row] != ""].nunique(), -row))
+        return row, first_body_row(cells, above[-1], body, odd, usual)
+    if cfg.header == "yes":
+        return body, body + 1
+    if (usual == TIME).any():
+        return None, int(odd.argmin())
+    if looks_like_ids(cells[body:], cfg.keep_columns):
+        say("note: the first row is taken as the sensors' ids (--header no overrules this)")
+        return body, body + 1
+    say("note: the first row is taken as readings, not as a header (--header yes overrules this)")
+    return None, body
+
+
+def first_body_row(
+    cells: pd.DataFrame, last: int, body: int, odd: np.ndarray, usual: np.ndarray
+) -> int:
+    """The first row with a time below the `last` row of the header, however few readings it has."""
+    if not (usual == TIME).any():
+        return body
+    return next((row for row in range(last + 1, body) if not odd[row]), body)
+
+
+def joined_names(cells: pd.DataFrame, row: int, body: int) -> list[str] | None:
+    """Names such as site/direction from two rows. A merged cell of the upper one reaches right."""
+    for upper in (row - 1, row):
+        if upper < 0 or upper + 1 >= body:
+            continue
+        first = as_text(cells.iloc[upper])
+        first = first.mask(first == "").ffill().fillna("")
+        pairs = zip(first, as_text(cells.iloc[upper + 1]), strict=True)
+        names = ["/".join(filter(None, pair)) for pair in pairs]
+        if len(set(names)) == len(names):
+            say("note: the header has two rows, which are joined with a /")
+            return names
+    return None
+
+
+def labelled(names: list[str]) -> list[str]:
+    """A label for each column. A status that follows each sensor takes that sensor's name."""
+    labels = [" ".join(name.split()) or f"column {n + 1}" for n, name in enumerate(names)]
+    often = Counter(labels)
+    for n in range(1, len(labels)):
+        if often[labels[n]] > 1 and has_word(labels[n], CODE_WORDS):
+            labels[n] = f"{labels[n - 1]} {labels[n]}"
+    return labels
+
+
+def repeated(labels: list[str]) -> list[str]:
+    return [name for name, count in Counter(map(visible, labels)).items() if count > 1]
+
+
+def with_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame, bool]:
+    """The rows below the header, under their columns' names; and whether there was a header."""
+    if cells.empty:
+        raise NoRows("the table has no cells")
+    names = cells.attrs.get("names")
+    table = cells
+    if names is None:
+        row, body = find_header(cells, cfg)
+        table = cells[body:]
+        if body > (row is not None):
+            say(f"note: the readings begin in row {body + 1}; above are a title, names or units")
+        if row is not None:
+            names = list(as_text(cells.iloc[row]))
+            if repeated(labelled(names)):
+                names = joined_names(cells, row, body) or names
+            table = table[~(table == cells.iloc[row]).all(axis=1)]  # joined files repeat it
+    labels = labelled(names or [""] * cells.shape[1])
+    if repeated(labels):
+        raise UserError(
+            f"the header names {repeated(labels)[0]} more than once: give each column a name of its own,"
+            " or number the columns with --header no"
+        )
+    if table.empty:
+        raise NoRows("the table has no rows of readings below its header")
+    table = table.set_axis(labels, axis=1).reset_index(drop=True)
+    table.attrs = {}
+    return table, names is not None

@@ -1,0 +1,58 @@
+"""Dates or times of day head the columns: a row for each sensor, or for each sensor and day.
+
+site,date,0:00,1:00,2:00,...
+A,2024-05-13,7,4,2,...
+"""
+
+import re
+
+import pandas as pd
+
+from extras.tables.clocks import is_clock
+from extras.tables.names import VALUE_NAMES, listed
+from extras.tables.numbers import is_numeric
+from extras.tables.stamps import is_date
+from harness.console import say
+from harness.sources import DataConfig
+
+TIME = "time of reading"  # the two columns that a table gains as it is made long
+VALUE = "value"
+
+
+def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
+    names = pd.Series(cells.columns, dtype=str)
+    times = list(names[is_date(names) | is_clock(names)])
+    if len(times) < max(len(names) / 2, 3) or cfg.layout in ("wide", "long"):
+        return None
+    say(f"note: the columns {times[0]} to {times[-1]} hold the {VALUE} at each {TIME}")
+    return made_long(cells, dict(zip(times, times, strict=True)), cfg)
+
+
+def made_long(cells: pd.DataFrame, times: dict[str, str], cfg: DataConfig) -> pd.DataFrame:
+    """A row for each cell of the columns in `times`, which gives each one's time."""
+    others = [name for name in cells if name not in times]
+    named = {*cfg.time_column, *cfg.sensor_column.split(","), *cfg.drop_columns}
+    totals = [name for name in others if name not in named and is_total(cells[name])]
+    if totals:
+        say(f"note: columns left out: {listed(totals)}")
+    steps = [time for name, time in times.items() if name not in cfg.drop_columns]
+    cells = cells.drop(columns=totals).rename(columns=times)
+    return cells.melt([name for name in others if name not in totals], steps, TIME, VALUE)
+
+
+def is_total(column: pd.Series) -> bool:
+    """Whether a column sums up its row. "Count date" and "Count site" only sound like it."""
+    name = str(column.name)
+    if re.search(
+        r"(?i)date|day$|site|station|location|point|id$|direction", name
+    ) or not is_numeric(column):
+        return False
+    return bool(
+        re.fullmatch(VALUE_NAMES, name) or re.fullmatch(r"(?i)sum(me|a)?|gesamt|tota\w+", name)
+    )
+
+
+def unstack_times(table: pd.DataFrame) -> pd.DataFrame:
+    """The table made long, if times head its columns."""
+    long = recognise(table, DataConfig())
+    return table if long is None else long

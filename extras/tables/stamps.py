@@ -1,0 +1,158 @@
+"""From cells to dates and time stamps. pandas does the parsing; this settles what it would guess."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from extras.tables.clocks import CLOCK, from_seconds, parse_clocks
+from extras.tables.numbers import distinct
+from harness.console import UserError, say
+from harness.data_flags import DAY
+from harness.sources import DataConfig
+
+MONTHS = {  # how their names begin in English, German, French, Spanish, Italian, Portuguese and Dutch
+    "jan": "jan|jän|ene|gen",
+    "feb": "feb|fév|fev",
+    "mar": "mar|mär|mrz|maa|mrt",
+    "apr": "apr|avr|abr",
+    "may": "may|mai|mag|mei",
+    "jun": "jun|juin|giu",
+    "jul": "jul|juil|lug",
+    "aug": "aug|aoû|aou|ago",
+    "sep": "sep|set",
+    "oct": "oct|okt|ott|out",
+    "nov": "nov",
+    "dec": "dec|déc|dez|dic",
+}
+MONTH = "|".join(MONTHS.values())
+TRIPLE = r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})"
+YEAR_FIRST = rf"\d{{4}}[-/ ](?:{MONTH})[^\d]*\d{{1,2}}"
+DAY_FIRST = rf"\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*\d{{2,4}}"
+MONTH_FIRST = rf"(?:{MONTH})[^\d]*\d{{1,2}}[^\d:]+\d{{4}}"
+NAMED = f"(?:{YEAR_FIRST}|{DAY_FIRST}|{MONTH_FIRST})"
+COMPACT = r"(?:19|20)\d{6}(?:t| |_|-)\d"  # 20240131T08
+C_STYLE = rf"(?:{MONTH}) +\d+ [\d:]+ .*\d{{4}}"  # Wed Jan 31 08:00:00 2024
+DATE = f"(?:{TRIPLE.replace('(', '(?:')}|{NAMED}|{COMPACT}|{C_STYLE})"
+SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
+SPREADSHEET_1970 = 25_569
+UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
+
+
+def is_date(text: pd.Series) -> pd.Series:
+    # 1.234.567 is none: a number with grouped thousands has three digits in the middle.
+    return text.str.lower().str.contains(DATE) & (text.str.len() < 70)
+
+
+def from_number(text: pd.Series) -> pd.Series:
+    """Times that are one number, as ISO text: 202401310800, Unix time, or a spreadsheet's day count."""
+    compact = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d):?(\d\d)?:?(\d\d)?)?(z|[-+].*)?$"
+    iso = text.str.replace(compact, _dashed, regex=True)
+    number = pd.to_numeric(iso.str.replace(",", "."), errors="coerce").astype(float)
+    seconds = (number - SPREADSHEET_1970).where(number.between(*SPREADSHEET_DAYS)) * DAY
+    for ticks in (1, 1e3, 1e6, 1e9):  # in a second
+        unix = number / ticks
+        seconds = seconds.fillna(unix.where(unix.between(*UNIX_SECONDS)))
+    stamps = pd.Timestamp("1970-01-01") + from_seconds(seconds)
+    return iso.where(seconds.isna(), stamps.dt.strftime("%Y-%m-%d %H:%M:%S"))
+
+
+def _dashed(match: re.Match[str]) -> str:
+    year, month, day, hour, minute, second, zone = match.groups("")
+    if not (1 <= int(month) <= 12 and 1 <= int(day) <= 31):  # Unix time, then
+        return match[0]
+    return f"{year}-{month}-{day} {hour or '00'}:{minute or '00'}:{second or '00'}{zone}"
+
+
+def is_number_date(text: pd.Series) -> pd.Series:
+    return text.str.fullmatch(r"\d{5,}(?:[.,]\d+)?(?:e\+?\d+)?") & is_date(from_number(text))
+
+
+def parse_dates(text: pd.Series, cfg: DataConfig) -> pd.Series:
+    """Dates without a time of day. The order of day and month is settled for all at once."""
+    triples = text.str.extract(f"^{TRIPLE}$").dropna()
+    year_first = triples[0].str.len() == 4
+    unsure = triples[~year_first]
+    order = cfg.date_order.replace("auto", "ymd")
+    if len(unsure) and cfg.date_order == "auto":
+        order = find_order(unsure, text[unsure.index[0]], cfg)
+    parts = [
+        parse_triples(triples[year_first], "ymd"),
+        parse_triples(unsure, order),
+        parse_named_months(text.drop(triples.index)),
+    ]
+    return pd.concat([part.astype("datetime64[s]") for part in parts]).reindex(text.index)
+
+
+def parse_triples(triples: pd.DataFrame, order: str) -> pd.Series:
+    year, month, day = (triples[order.index(letter)] for letter in "ymd")
+    century = np.where(year < "70", "20", "19")
+    year = year.where(year.str.len() != 2, century + year.astype(object))
+    return pd.to_datetime(year + "-" + month + "-" + day, format="%Y-%m-%d", errors="coerce")
+
+
+def find_order(triples: pd.DataFrame, example: str, cfg: DataConfig) -> str:
+    """The order that reads most dates, and keeps them closest. If it is sure, it is kept in cfg."""
+    orders = ["dmy"] if "." in example else ["dmy", "mdy", "ymd"]
+    dates = {order: parse_triples(triples, order) for order in orders}
+    most = max(read.count() for read in dates.values())
+    spans = {
+        order: read.max() - read.min() for order, read in dates.items() if read.count() == most
+    }
+    order, *others = sorted(spans, key=lambda order: spans[order])
+    rivals = [other for other in others if not dates[other].equals(dates[order])]
+    monthly = [order for order in spans if (dates[order].dt.day == 1).all()]
+    if most > 12 and monthly:  # the other order would give twelve days a year
+        return monthly[0]
+    if rivals and not (most > 2 and 5 * spans[order] < spans[rivals[0]]):
+        raise UserError(
+            f"{example} may have the day or the month first: add --date-order {order} or {rivals[0]}"
+        )
+    if rivals:
+        say(
+            f"note: {example} is ambiguous; as {order} the days follow each other (--date-order overrules this)"
+        )
+    if others == rivals:
+        cfg.date_order = order  # type: ignore[assignment]
+    return order
+
+
+def parse_named_months(text: pd.Series) -> pd.Series:
+    text = text.str.replace(r"\b(?:de|of)\b|(?<=\d)(?:st|nd|rd|th|er)\b", " ", regex=True)
+    for month, starts in MONTHS.items():
+        text = text.str.replace(rf"(?<![^\W\d])(?:{starts})[^\W\d]*\.?", f" {month} ", regex=True)
+    text = text.str.replace("[-/.,]", " ", regex=True)
+    with warnings.catch_warnings(action="ignore"):
+        return pd.to_datetime(text, format="mixed", errors="coerce")
+
+
+def parse_stamps(text: pd.Series, cfg: DataConfig) -> tuple[pd.Series, pd.Series, pd.Series]:
+    """Each stamp's date, time of day and offset from UTC, with NaT for what is absent."""
+    text = from_number(text)
+    c_style = r"^\w+,? +([a-z]{3}) +(\d+) ([\d:]+) (?:\w+ )?(\d{4})$"
+    text = text.str.replace(c_style, r"\2 \1 \4 \3", regex=True)
+    text = text.str.replace(rf"^({CLOCK}),? +(.*\d)$", r"\2 \1", regex=True)  # the clock goes last
+    found = text.str.extract(rf"(?P<date>{TRIPLE}|{NAMED})(?P<rest>.*)")
+    rest = found["rest"].fillna("").str.replace(r"^\D*", "", regex=True)
+    dates = distinct(lambda dates: parse_dates(dates, cfg), found["date"])
+    clocks = distinct(parse_stamp_clocks, rest)
+    # An ISO T, or seconds, make -08:00 an offset. After a bare 07:00 it ends a span.
+    rest_with_seconds = (
+        found["rest"].fillna("").str.replace(r"^t(\d\d:\d\d)-", r"\1:00-", regex=True)
+    )
+    offsets = distinct(parse_offsets, rest_with_seconds)
+    return dates.where(clocks.notna() | (rest == "")), clocks, offsets
+
+
+def parse_offsets(text: pd.Series) -> pd.Series:
+    """The offset from UTC at the end of each time of day."""
+    after_seconds = r"(?:(?<=:\d\d:\d\d)|(?<=\.\d{3})|(?<=\.\d{6})|(?<=utc)|(?<=gmt))"
+    found = text.str.extract(rf"(?:\+|{after_seconds} ?(?P<minus>-))(?P<h>\d\d?):?(?P<min>\d\d)?$")
+    seconds = 3600 * found["h"].astype(float) + 60 * found["min"].astype(float).fillna(0)
+    seconds = seconds.mask(found["minus"].notna(), -seconds)
+    return from_seconds(seconds.mask(text.str.contains(r"\d ?(?:z|utc|gmt)$"), 0))
+
+
+def parse_stamp_clocks(rest: pd.Series) -> pd.Series:
+    return parse_clocks(rest.str.replace(r"^(\d\d?)$", r"\1:00", regex=True))
