@@ -1,13 +1,15 @@
-"""Two relatives of the temporal autoencoder: the paper's mixed masking, and STEP's TSFormer."""
+"""Relatives of model.py's autoencoder: mixed masking, STEP's TSFormer, and the authors' own."""
 
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
-from data import Timeline
-from model import Task, position_encoding
+from data import BENCHMARKS, Timeline
+from model import Task, dropout, position_encoding
 from pretrain import PaperEncoder
+
+TWO_WEEKS = dict(history=4032, epochs=200, lr=1e-3)  # TSFormer on flows, in STEP's release
 
 
 class Mixed(PaperEncoder):
@@ -38,11 +40,14 @@ class Mixed(PaperEncoder):
 
 
 class TSFormer(PaperEncoder):
-    """Learned positions, which the decoder does not add again to the visible tokens."""
+    """Learned positions, with dropout after them. The decoder adds them only to the mask tokens."""
 
     presets = PaperEncoder.presets | {
         "tsformer": dict(mask_ratio=0.75),
         "paper tsformer": dict(epochs=100, batch=8, optimizer="adamw", lr=5e-4),
+        **{f"paper tsformer {name}": dict(history=2016) for name in BENCHMARKS},
+        "paper tsformer PEMS04": TWO_WEEKS,
+        "paper tsformer PEMS08": TWO_WEEKS,
     }
 
     def __init__(self, mask: str, cfg: PaperEncoder.Config, task: Task) -> None:
@@ -50,12 +55,29 @@ class TSFormer(PaperEncoder):
         self.written_as = TSFormer
         self.positions = nn.Parameter(torch.empty(self.shape).uniform_(-0.02, 0.02))
 
+    def placed(self, tokens: Tensor, places: Tensor | slice) -> Tensor:
+        positions = self.positions[places].to(tokens.dtype)
+        return dropout(tokens + positions, self.cfg.dropout if self.training else 0.0)
+
     def embed(self, patches: Tensor, corner: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The tokens hold their positions already, so there is nothing left to add."""
         tokens = self.to_sequences(self.patch_embedding(patches.nan_to_num()))
-        return tokens, self.positions.to(tokens.dtype).expand_as(tokens)
+        return self.placed(tokens, slice(None)), tokens.new_zeros(())
 
     def decode(self, encoded: Tensor, position: Tensor, visible: Tensor, hidden: Tensor) -> Tensor:
-        return super().decode(encoded, position.index_fill(1, visible, 0), visible, hidden)
+        shown = self.bridge(encoded)
+        blanks = self.mask_token.to(shown.dtype).expand(len(shown), len(hidden), -1)
+        tokens = torch.cat([shown, self.placed(blanks, hidden)], 1)
+        return self.output(self.decoder(tokens, keep=len(hidden)))
+
+
+class AuthorsEncoder(PaperEncoder):
+    """One that extras/authors.py converted. It was trained to read a gap as a reading of 0."""
+
+    family = "authors"
+
+    def embed(self, patches: Tensor, corner: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        return super().embed(patches.nan_to_num(-self.task.mean / self.task.std), corner)
 
 
 VARIANTS = {"mixed": Mixed, "tsformer": TSFormer}

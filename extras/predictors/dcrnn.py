@@ -1,28 +1,46 @@
-"""DCRNN (Li et al. 2018): a GRU encoder and decoder whose matrix products are diffusion convolutions."""
+"""DCRNN (Li et al. 2018): a GRU encoder and decoder, with diffusion convolutions for products."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from data import UserError
+from harness.console import UserError
 from model import Batch, Predictor, Task, diffuse, transitions
 
 SMALL = dict(units=32, layers=1, sampling=20, lr=1e-2, batch=8)
+FORM = dict(chebyshev=True, transposed=True, xavier=True)  # the release's model
+SCHEDULE = dict(
+    epochs=100, batch=64, lr=1e-2, eps=1e-3, clip=5.0, milestones=(20, 30, 40, 50), decay=0.1
+)
 
 
 class Cell(nn.Module):
-    def __init__(self, inputs: int, units: int, supports: int) -> None:
+    """One GRU layer. All its tensors are (N, B, ·)."""
+
+    def __init__(self, inputs: int, units: int, supports: int, chebyshev: bool = False) -> None:
         super().__init__()
+        self.chebyshev = chebyshev
         width = (1 + 2 * supports) * (inputs + units)
-        self.gates, self.candidate = nn.Linear(width, 2 * units), nn.Linear(width, units)
+        self.gates = nn.Linear(width, 2 * units)
+        self.candidate = nn.Linear(width, units)
         nn.init.ones_(self.gates.bias)  # start by remembering
 
-    def forward(self, x: Tensor, state: Tensor, supports: list[Tensor]) -> Tensor:  # (N, B, ·)
-        reset, update = self.gates(diffuse(torch.cat([x, state], -1), supports)).sigmoid().chunk(2, -1)
-        candidate = self.candidate(diffuse(torch.cat([x, reset * state], -1), supports)).tanh()
-        return update * state + (1 - update) * candidate
+    def hops(self, x: Tensor, supports: list[Tensor]) -> Tensor:
+        """x, then for each support A·x and the second hop: A²·x, or Chebyshev's 2·A²·x - x."""
+        diffused = diffuse(x, supports)
+        if not self.chebyshev:
+            return diffused
+        hops = list(diffused.split(x.shape[-1], -1))
+        hops[2::2] = [2 * second - x for second in hops[2::2]]
+        return torch.cat(hops, -1)
+
+    def forward(self, x: Tensor, state: Tensor, supports: list[Tensor]) -> Tensor:
+        gates = self.gates(self.hops(torch.cat([x, state], -1), supports))
+        reset, update = gates.sigmoid().chunk(2, -1)
+        candidate = self.candidate(self.hops(torch.cat([x, reset * state], -1), supports))
+        return update * state + (1 - update) * candidate.tanh()
 
 
 class DCRNN(Predictor):
@@ -30,49 +48,75 @@ class DCRNN(Predictor):
     class Config:
         units: int = 64  # of each GRU layer
         layers: int = 2  # in the encoder, and as many in the decoder
-        sampling: int = 2000  # k: training feeds the decoder the truth with probability k / (k + exp(step / k))
+        sampling: int = 2000  # k: the decoder is fed the truth with chance k / (k + exp(step / k))
+        chebyshev: bool = False  # hop by the Chebyshev recurrence, not by powers of the graph
+        transposed: bool = False  # transpose the walks: what a sensor sends sums to 1
+        xavier: bool = False  # start the cells from Xavier's weights, not torch's usual ones
 
-    presets = {"quick": SMALL, "cpu": SMALL, "paper": dict(epochs=100, batch=64, lr=3e-3, eps=1e-3, clip=5.0)}
-    roads: Tensor
+    presets = {"small": FORM | SMALL, "paper": FORM | SCHEDULE, "quick": SMALL, "cpu": SMALL}
 
     def __init__(self, task: Task, cfg: Config) -> None:
         super().__init__()
         if task.graph is None:
             raise UserError("dcrnn needs a road graph: give --graph, or choose another --model")
-        self.task, self.cfg, self.width = task, cfg, cfg.layers * cfg.units
-        self.register_buffer("roads", transitions(task.graph), persistent=False)
-        self.encoder, self.decoder = (
-            nn.ModuleList(Cell(cfg.units if i else inputs, cfg.units, len(self.roads)) for i in range(cfg.layers))
-            for inputs in (2 if task.slots else 1, 1)
-        )
+        self.task = task
+        self.cfg = cfg
+        self.width = cfg.layers * cfg.units
+        self.roads = nn.Buffer(transitions(task.graph), persistent=False)
+        self.encoder = self.stack(2 if task.slots else 1)
+        self.decoder = self.stack(1)
         self.output = nn.Linear(cfg.units, 1)
 
+    def stack(self, inputs: int) -> nn.ModuleList:
+        cfg = self.cfg
+        widths = [inputs] + [cfg.units] * (cfg.layers - 1)
+        cells = [Cell(width, cfg.units, len(self.roads), cfg.chebyshev) for width in widths]
+        if cfg.xavier:
+            for cell in cells:
+                nn.init.xavier_uniform_(cell.gates.weight)
+                nn.init.xavier_uniform_(cell.candidate.weight)
+                nn.init.zeros_(cell.candidate.bias)
+        return nn.ModuleList(cells)
+
     def supports(self, batch: Batch) -> list[Tensor]:
-        return list(self.roads)
+        return list(self.roads.mT if self.cfg.transposed else self.roads)
 
-    def advance(self, cells: nn.ModuleList, x: Tensor, states: list[Tensor], supports: list[Tensor]) -> list[Tensor]:
+    def advance(
+        self, cells: nn.ModuleList, x: Tensor, states: list[Tensor], supports: list[Tensor]
+    ) -> list[Tensor]:
         """One time step through a stack of cells: each reads the new state of the one below."""
-        return [x := cell(x, state, supports) for cell, state in zip(cells, states, strict=True)]
+        new_states = []
+        for cell, state in zip(cells, states, strict=True):
+            x = cell(x, state, supports)
+            new_states.append(x)
+        return new_states
 
-    def truth_probability(self, step: int) -> float:
-        return self.cfg.sampling / (self.cfg.sampling + math.exp(min(step / self.cfg.sampling, 700)))
+    def truth_probability(self, step: Any) -> Any:
+        """A number for an int. Under --compile the step is a tensor, and so is this."""
+        k = self.cfg.sampling
+        probability = k / (k + (torch.as_tensor(step, dtype=torch.float64) / k).exp())
+        return probability if isinstance(step, Tensor) else float(probability)
 
     def hidden(self, batch: Batch) -> Tensor:
         """The encoder's final states, side by side."""
-        steps, supports = batch.features(self.task.slots).permute(1, 2, 0, 3), self.supports(batch)  # (T, N, B, ·)
+        supports = self.supports(batch)
+        steps = batch.features(self.task.slots).permute(1, 2, 0, 3)  # (T, N, B, 1 or 2)
         states = [steps.new_zeros(*steps.shape[1:3], self.cfg.units)] * self.cfg.layers
         for x in steps:
             states = self.advance(self.encoder, x, states, supports)
         return torch.cat(states, -1).transpose(0, 1)
 
     def head(self, state: Tensor, batch: Batch) -> Tensor:
-        states, supports = list(state.transpose(0, 1).chunk(self.cfg.layers, -1)), self.supports(batch)
-        x, outputs = torch.zeros_like(states[0][..., :1]), []  # (N, B, 1)
+        supports = self.supports(batch)
+        states = list(state.transpose(0, 1).chunk(self.cfg.layers, -1))
+        x = torch.zeros_like(states[0][..., :1])  # (N, B, 1)
+        outputs = []
         for step in range(self.task.horizon):
             states = self.advance(self.decoder, x, states, supports)
-            outputs.append(x := self.output(states[-1]))
+            x = self.output(states[-1])
+            outputs.append(x)
             if batch.target is not None:  # scheduled sampling; a missing truth is never fed
                 truth = (batch.target[:, step].T[..., None] - self.task.mean) / self.task.std
                 use_truth = torch.rand((), device=x.device) < self.truth_probability(batch.step)
                 x = torch.where(use_truth & ~truth.isnan(), truth, x)
-        return torch.cat(outputs, -1).permute(1, 2, 0)
+        return torch.cat(outputs, -1).permute(1, 2, 0)  # (B, H, N)

@@ -6,18 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-import data
 import forecast
-from extras.predictors import CLASSES, mtgnn, step
+from extras.predictors import CLASSES, dcrnn, find, mtgnn, step
 from extras.predictors.dcrnn import DCRNN
 from extras.predictors.lags import Lags
 from extras.predictors.staeformer import STAEformer
 from extras.predictors.stid import STID
 from extras.tests.support import (
-    BRIEF,
     REAL,
     ROOT,
-    SMALL,
     array_flags,
     metrics,
     needs_real_data,
@@ -25,8 +22,14 @@ from extras.tests.support import (
     stage1,
     stage2,
 )
-from model import Batch, Task, diffuse, transitions
+from extras.variants import TSFormer
+from harness.flags import build, layered, names
+from harness.optimizer import Schedule
+from harness.sources import DataConfig, load
+from model import Batch, GWNet, Task, diffuse, transitions
 
+BRIEF = ["--preset", "small", "--epochs", 1, "--steps", 3]
+SMALL = [*BRIEF, "--history", 48, "--tokens", 256]
 CHAIN = torch.diag(torch.ones(5), 1)
 TASK = Task(6, 12, 12, 300, 288, 7, 0.0, 1.0, 1000, CHAIN, {"tsformer": (4, 8)})
 close = torch.testing.assert_close
@@ -36,7 +39,9 @@ close = torch.testing.assert_close
 def batch():
     torch.manual_seed(0)
     patches = torch.randn(2, 6, 4, 8)
-    return Batch(torch.randn(2, 12, 6), torch.randint(7, (2, 12, 2)), {}, None, lambda name: patches, epoch=1)
+    return Batch(
+        torch.randn(2, 12, 6), torch.randint(7, (2, 12, 2)), {}, None, lambda name: patches, epoch=1
+    )
 
 
 def run(net, batch):
@@ -56,13 +61,18 @@ def test_stid_knows_who_and_when_but_no_neighbour(batch):
         moved(net, batch, clock=batch.clock * (1 - last)).all()
         and not moved(net, batch, clock=batch.clock * last).any()
     )
-    assert run(net, batch._replace(inputs=torch.zeros(2, 12, 6))).std(-1).min() > 0 and net.width == 128
+    assert (
+        run(net, batch._replace(inputs=torch.zeros(2, 12, 6))).std(-1).min() > 0
+        and net.width == 128
+    )
 
 
 def test_lags_reads_earlier_days_and_drops_what_training_never_reaches(batch, capsys):
     net = Lags(TASK, Lags.Config())
     assert "7 days is dropped" in capsys.readouterr().out
-    features = net.features(batch._replace(inputs=torch.zeros(2, 12, 6), history=lambda at: at.expand(2, 6, -1, -1)))
+    features = net.features(
+        batch._replace(inputs=torch.zeros(2, 12, 6), history=lambda at: at.expand(2, 6, -1, -1))
+    )
     assert features[0, 0, 12:60].tolist() == [*range(-300, -276), *range(-588, -564)]
 
 
@@ -95,7 +105,7 @@ def test_mtgnn_learns_a_sparse_one_way_graph(batch):
 
 
 def test_staeformer_and_its_ablations(batch):
-    def build(**flags):
+    def made(**flags):
         return STAEformer(TASK, STAEformer.Config(**flags)).eval()
 
     def ignores_order(net):
@@ -103,28 +113,46 @@ def test_staeformer_and_its_ablations(batch):
         states = [net.hidden(b).unflatten(-1, (12, -1)) for b in (batch, flipped)]
         return torch.allclose(states[0], states[1].flip(2), atol=1e-4)
 
-    assert [build(**f).width // 12 for f in ({}, {"adaptive": "none"}, {"calendar": False})] == [152, 72, 104]
-    assert not ignores_order(build()) and ignores_order(build(adaptive="sensor"))
+    assert [made(**f).width // 12 for f in ({}, {"adaptive": "none"}, {"calendar": False})] == [
+        152,
+        72,
+        104,
+    ]
+    assert not ignores_order(made()) and ignores_order(made(adaptive="sensor"))
     nudged = batch.inputs + torch.eye(6)[2]
     assert (
-        moved(build(), batch, inputs=nudged).all()
-        and moved(build(spatial_layers=False), batch, inputs=nudged).sum() == 1
+        moved(made(), batch, inputs=nudged).all()
+        and moved(made(spatial_layers=False), batch, inputs=nudged).sum() == 1
     )
-    net, first = build(temporal_layers=False), batch._replace(inputs=batch.inputs + torch.eye(12)[0, :, None])
+    net, first = (
+        made(temporal_layers=False),
+        batch._replace(inputs=batch.inputs + torch.eye(12)[0, :, None]),
+    )
     close(net.hidden(batch)[..., 152:], net.hidden(first)[..., 152:])
-    assert net.loss(torch.tensor([0.5, 3, 1]), torch.tensor([0, 0, math.nan]), batch) == (0.125 + 2.5) / 2
+    assert (
+        net.loss(torch.tensor([0.5, 3, 1]), torch.tensor([0, 0, math.nan]), batch)
+        == (0.125 + 2.5) / 2
+    )
 
 
-@pytest.mark.parametrize("flags", [{}, {"backend": "dcrnn"}, {"neighbours_from": "series", "window_features": False}])
+@pytest.mark.parametrize(
+    "flags", [{}, {"backend": "dcrnn"}, {"neighbours_from": "series", "window_features": False}]
+)
 def test_step_draws_a_discrete_graph_that_gradients_reach(batch, flags):
     net = step.STEP(TASK, step.STEP.Config(neighbours=2, **flags))
     net.prepare(torch.randn(1000, 6))
     graph = net.sample_graph(batch)
-    assert set(graph.detach().round(decimals=5).unique().tolist()) == {0, 1} and not graph.diagonal(0, 1, 2).any()
+    assert (
+        set(graph.detach().round(decimals=5).unique().tolist()) == {0, 1}
+        and not graph.diagonal(0, 1, 2).any()
+    )
     prediction = run(net, batch)
     prediction.square().sum().backward()  # the forecast alone, without the regulariser
     assert all(p.grad.abs().sum() > 0 for p in net.learner.parameters())
-    losses = [net.loss(prediction, prediction, batch._replace(epoch=epoch)).item() for epoch in (1, 6, 7, 13)]
+    losses = [
+        net.loss(prediction, prediction, batch._replace(epoch=epoch)).item()
+        for epoch in (1, 6, 7, 13)
+    ]
     assert losses == pytest.approx([net.penalty.item() / n for n in (1, 1, 2, 3)]) and losses[0] > 0
     close(run(net.eval(), batch), run(net, batch))
 
@@ -136,7 +164,7 @@ def test_steps_nearest_neighbours():
 
 @pytest.fixture(scope="module")
 def slice_of_pems08(tmp_path_factory):
-    folder, series = tmp_path_factory.mktemp("slice"), data.load(data.DataConfig("PEMS08", str(REAL)))
+    folder, series = tmp_path_factory.mktemp("slice"), load(DataConfig("PEMS08", str(REAL)))
     flags = [*array_flags(folder, series.values[: 10 * 288, :12]), "--start-time", "2016-07-01"]
     np.save(folder / "road.npy", series.graph[:12, :12])
     stage1(*flags, *SMALL, "--steps", 10, "--masks", "temporal", "spatial", "tsformer")
@@ -146,17 +174,34 @@ def slice_of_pems08(tmp_path_factory):
 @needs_real_data
 @pytest.mark.parametrize(
     "name, encoders",
-    [*((name, e) for name in CLASSES if name != "step" for e in ("none", "temporal spatial")), ("step", "tsformer")],
+    [
+        *((name, e) for name in CLASSES if name != "step" for e in ("none", "temporal spatial")),
+        ("step", "tsformer"),
+    ],
 )
 def test_each_beats_historical_inertia_and_forecasts(slice_of_pems08, capsys, name, encoders):
     folder = slice_of_pems08 / "run" / f"{name}-{encoders.replace(' ', '-')}"
     stage2(
-        "--out", folder.parent, *BRIEF, "--epochs", 1, "--steps", 150, "--model", name, "--encoders", *encoders.split()
+        "--out",
+        folder.parent,
+        *BRIEF,
+        "--steps",
+        150,
+        "--model",
+        name,
+        "--encoders",
+        *encoders.split(),
     )
-    assert metrics(folder)["test"]["mae"] < float(re.search(r"inertia +(\S+)", capsys.readouterr().out)[1])
+    assert metrics(folder)["test"]["mae"] < float(
+        re.search(r"inertia +(\S+)", capsys.readouterr().out)[1]
+    )
     np.save(folder / "recent.npy", np.load(slice_of_pems08 / "flow.npy")[:-12])
-    result = forecast.predict(folder / "best.pt", data=folder / "recent.npy", start_time="2016-07-01")
-    np.testing.assert_allclose(result.values, np.load(folder / "test.npz")["prediction"][-1], rtol=0.03, atol=0.5)
+    result = forecast.predict(
+        folder / "best.pt", data=folder / "recent.npy", start_time="2016-07-01"
+    )
+    np.testing.assert_allclose(
+        result.values, np.load(folder / "test.npz")["prediction"][-1], rtol=0.03, atol=0.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -176,7 +221,9 @@ def test_what_a_predictor_lacks_is_said_before_training(tmp_path, capsys, name, 
 
 
 def test_the_manuals_own_predictor(tmp_path, monkeypatch, capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/predictors.md").read_text(), re.DOTALL)
+    (code,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/predictors.md").read_text(), re.DOTALL
+    )
     (tmp_path / "my_file.py").write_text(code)
     monkeypatch.chdir(tmp_path)
     flags = array_flags(tmp_path)
@@ -185,16 +232,158 @@ def test_the_manuals_own_predictor(tmp_path, monkeypatch, capsys):
     folder = tmp_path / "run/MyNet-temporal-spatial"
     assert metrics(folder)["config"]["units"] == 24
     recent = ["--predict", folder / "best.pt", "--data", "flow.npy", "--start-time", "2024-01-01"]
-    assert "--model my_file.py:MyNet" in refusal(capsys, stage2, *recent)  # a checkpoint alone runs no code
+    assert "--model my_file.py:MyNet" in refusal(
+        capsys, stage2, *recent
+    )  # a checkpoint alone runs no code
     stage2(*recent, "--model", "my_file.py:MyNet")
     assert len((tmp_path / "forecast.csv").read_text().splitlines()) == 13
     assert "Other" in refusal(capsys, stage2, *flags, "--model", "my_file.py:Other")
 
 
-def test_the_published_predictors_build(batch):
-    for name in CLASSES:
-        kind, presets = forecast.find_predictor(name)
-        net = kind(replace(TASK, train_steps=3000), forecast.build(kind.Config, presets["paper"]))
-        prediction = run(net, batch._replace(history=lambda at: torch.zeros(2, 6, *at.shape)))
-        prediction.sum().backward()
-        assert prediction.shape == (2, 12, 6) and all(p.grad is not None for p in net.parameters()), name
+def published(name, data="PEMS08", preset="paper", **flags):
+    """A predictor under a preset, and all that the preset sets."""
+    kind = find(name)
+    settings = layered(kind.presets, preset, name, data) | flags
+    return kind(replace(TASK, train_steps=3000), build(kind.Config, settings)), settings
+
+
+@pytest.mark.parametrize("preset", ["small", "paper", "cpu"])
+@pytest.mark.parametrize("name", CLASSES)
+def test_every_preset_builds_and_trains_every_weight(batch, name, preset):
+    net, _ = published(name, preset=preset)
+    prediction = run(net, batch._replace(history=lambda at: torch.zeros(2, 6, *at.shape)))
+    prediction.sum().backward()
+    assert prediction.shape == (2, 12, 6) and all(p.grad is not None for p in net.parameters())
+    flags = names(net.Config, Schedule, forecast.Forecasting)
+    assert all(entry.keys() <= flags for entry in net.presets.values())
+
+
+# ---- What the authors' releases add to their papers ----------------------------------------------
+
+
+@pytest.mark.parametrize("name, inputs", [("stid", 36), ("staeformer", 3)])
+def test_the_input_map_reads_the_calendar(batch, name, inputs):
+    net, _ = published(name)
+    first = net.series if name == "stid" else net.value
+    assert first.in_features == inputs
+    for embedding in net.calendar:
+        torch.nn.init.zeros_(embedding.weight)
+    for column in torch.eye(2, dtype=torch.long):
+        assert moved(net, batch, clock=batch.clock * column).all()
+    without, _ = published(name, calendar=False)
+    assert not moved(without, batch, clock=0 * batch.clock).any()
+
+
+def test_staeformer_drops_only_from_a_sublayers_output():
+    layer = published("staeformer", dropout=0.5)[0].along_time[0]
+    x = torch.randn(2, 12, 152)
+    for sublayer in (layer.feed_forward, lambda x: layer.attention(x, 0)):
+        layer.eval()
+        whole = sublayer(x)
+        layer.train()
+        dropped = sublayer(x)
+        assert 0.4 < (dropped == 0).float().mean() < 0.6
+        close(dropped, 2 * whole * (dropped != 0))
+    assert published("staeformer")[0].huber and not published("staeformer", "METR-LA")[0].huber
+
+
+def test_dcrnn_hops_by_chebyshev_on_the_transposed_walks(batch):
+    kind = find("dcrnn")
+    graph = torch.rand(6, 6)
+    net = kind(replace(TASK, graph=graph), build(kind.Config, kind.presets["paper"]))
+    x = torch.randn(6, 1, 1)
+    wanted = [x[:, 0]]
+    for edges in (graph, graph.T):
+        walk = (edges / edges.sum(1, keepdim=True)).T
+        wanted += [walk @ x[:, 0], 2 * walk @ walk @ x[:, 0] - x[:, 0]]
+    cell = net.encoder[1]
+    close(cell.hops(x, net.supports(batch))[:, 0], torch.cat(wanted, 1))
+    assert cell.gates.weight.std().item() == pytest.approx(math.sqrt(2 / (640 + 128)), rel=0.03)
+    assert (cell.gates.bias == 1).all() and not cell.candidate.bias.any()
+
+
+def test_mtgnn_applies_its_graph_transposed_and_its_curriculum_ends(batch):
+    x = torch.tensor([2.0, 0]).view(2, 1, 1, 1)
+    hops = mtgnn.mix_hop(x, torch.tensor([[0.0, 1], [0, 0]]), depth=1, transposed=True)
+    close(hops[..., 1].flatten(), torch.tensor([0.1 + 0.95, 0.95]))
+    net, settings = published("mtgnn")
+    plain, _ = published("mtgnn", transposed=False)
+    plain.load_state_dict(net.state_dict())
+    assert not torch.allclose(run(net.eval(), batch), run(plain.eval(), batch), atol=1e-5)
+    stage = build(forecast.Forecasting, settings)
+    assert [forecast.covered_steps(stage, epoch, 12) for epoch in (1, 8, 100)] == [1, 2, 12]
+
+
+def test_step_has_self_loops_and_takes_the_nearest_pairs_overall(batch):
+    points = torch.tensor([[1.0, 0], [9, 1], [9, 2], [0, 1]])
+    assert step.nearest(points, 1, overall=True).sum(1).tolist() == [1, 2, 1, 0]
+    net, settings = published("step")
+    net.hidden(batch)
+    assert (net.backend.roads.diagonal(0, 2, 3) > 0).all() and type(net.backend) is GWNet
+    close(net.backend.roads.sum(-1), torch.ones(2, 2, 6))
+    assert net.learner.recent is None and (settings["batch"], settings["curriculum"]) == (16, 0)
+    assert published("step", backend="dcrnn")[0].backend.cfg == dcrnn.DCRNN.Config(**dcrnn.FORM)
+
+
+def test_steps_series_features_are_remembered_only_while_they_hold():
+    first, second = (published("step")[0].eval() for _ in range(2))
+    with torch.no_grad():
+        features = first.learner.series_features
+        assert features() is features()
+        first.load_state_dict(second.state_dict())
+        close(features(), second.learner.series_features())
+        before = features()
+        first.prepare(torch.randn(3000, 6))
+        assert not torch.allclose(before, features())
+    assert features().requires_grad
+
+
+def test_tsformer_drops_after_its_positions():
+    settings = layered(TSFormer.presets, "paper", "tsformer", "PEMS08")
+    assert (settings["history"], settings["mask_ratio"], settings["lr"]) == (4032, 0.75, 1e-3)
+    assert layered(TSFormer.presets, "paper", "tsformer", "METR-LA")["history"] == 168 * 12
+    net = TSFormer("tsformer", TSFormer.Config(history=48, patch_len=12, dropout=0.5), TASK)
+    patches = torch.randn(2, 6, 4, 12)
+    whole = (net.patch_embedding(patches) + net.positions).flatten(0, 1)
+    dropped = sum(net.embed(patches))
+    assert 0.4 < (dropped == 0).float().mean() < 0.6
+    close(dropped, 2 * whole * (dropped != 0))
+    close(sum(net.eval().embed(patches)), whole)
+
+
+@pytest.mark.parametrize("name, flags", [("dcrnn", {}), ("step", {"backend": "dcrnn"})])
+def test_the_steps_number_is_not_compiled_in(batch, name, flags):
+    graphs = []
+    kind = find(name)
+    cfg = build(kind.Config, kind.presets["small"] | flags | {"units": 4})
+    net = kind(replace(TASK, horizon=1), cfg)
+    torch._dynamo.reset()
+    compiled = torch.compile(run, backend=lambda graph, _: graphs.append(graph) or graph)
+    brief = batch._replace(inputs=batch.inputs[:, :1], clock=batch.clock[:, :1])
+    counts = []
+    for number in range(5):
+        compiled(net, brief._replace(target=torch.randn(2, 1, 6), step=torch.tensor(number)))
+        counts.append(len(graphs))
+    assert 0 < counts[1] == counts[-1]
+
+
+@pytest.mark.parametrize(
+    "name, flags, idle, acting",
+    [
+        ("stid", {"calendar": False}, {"graph", "graph_kind", "calendar_inputs"}, {"dim"}),
+        ("lags", {}, {"graph"}, {"calendar_inputs"}),
+        ("mtgnn", {}, {"graph"}, {"neighbours"}),
+        ("staeformer", {"adaptive": "none"}, {"graph", "adaptive_dim"}, {"heads"}),
+        ("staeformer", {"temporal_layers": False, "spatial_layers": False}, {"heads"}, {"dim"}),
+        ("step", {}, {"graph", "units"}, {"channels", "neighbours"}),
+        (
+            "step",
+            {"graph_learner": False, "backend": "dcrnn"},
+            {"channels", "neighbours"},
+            {"graph"},
+        ),
+    ],
+)
+def test_flags_without_effect_are_named(name, flags, idle, acting):
+    reasons = find(name).Config(**flags).idle()
+    assert idle <= reasons.keys() and not acting & reasons.keys()
