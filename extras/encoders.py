@@ -3,7 +3,7 @@
 from typing import Any
 
 from extras.released import ReleasedEncoder
-from extras.variants import VARIANTS
+from extras.variants import VARIANTS, AuthorsEncoder
 from harness.console import UserError, say
 from harness.flags import Settings, names, spelled
 from pretrain import PaperEncoder
@@ -17,6 +17,8 @@ def configs() -> list[Any]:
 def find(mask: str, family: str) -> Any:
     if family == "paper":
         return VARIANTS.get(mask, PaperEncoder)
+    if family == "authors":
+        return AuthorsEncoder
     if family == "released":
         return ReleasedEncoder
     raise UserError(f"this stdmae knows no {family} encoder: upgrade stdmae")
