@@ -181,8 +181,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         if name != "data":
             parser.add_argument(spelled(name), help=SUPPRESS, **argument_options(kind))
     given = vars(parser.parse_args(argv))
+    file = given.pop("file")
     flags = {name: tuple(x) if isinstance(x, list) else x for name, x in given.items()}
-    convert(flags.pop("file"), flags)
+    convert(file, flags)
 
 
 if __name__ == "__main__":

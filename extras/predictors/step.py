@@ -152,7 +152,7 @@ class STEP(Predictor):
             if cfg.window_features:  # and its pairs' features, and all patches' representations
                 patches = math.prod(task.encoders["tsformer"])
                 self.footprint = max(self.footprint, task.sensors * cfg.graph_dim, patches)
-        self.backend = self.make_backend(task)
+        self.backend: Any = self.make_backend(task)
         self.width = self.backend.width
         self.penalty: Tensor | float = 0.0  # the regulariser of the latest batch
 
