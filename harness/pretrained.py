@@ -31,17 +31,17 @@ def load_encoders(wanted: Sequence[str], job: Job) -> dict[str, Settings]:
     return {path.stem: load_encoder(path, job.flags, job) for path in paths}
 
 
-def load_encoder(path: Path, flags: Settings, job: Job) -> Settings:
+def load_encoder(path: Path, flags: Settings, setup: Job) -> Settings:
     """An encoder's checkpoint, if stage 2 may use it on this data."""
     saved = load_if_there(path, "encoder")
     if saved is None:
         remedy = f"run pretrain.py --masks {path.stem} first, or set --encoders none"
         raise UserError(f"no encoder at {path}: {remedy}")
     config = saved["config"]
-    if config["fingerprint"] != job.fingerprint:
+    if config["fingerprint"] != setup.fingerprint:
         remedy = "pretrain on this data, with a new --out"
         raise UserError(f"{path} was made from other data or data flags: {remedy}")
-    if saved["task"]["train_steps"] > job.val[0]:
+    if saved["task"]["train_steps"] > setup.val[0]:
         remedy = "pretrain with this --split, --input-len and --horizon"
         raise UserError(f"{path} has seen validation steps: {remedy}")
     for name in CHECKED:

@@ -1,7 +1,11 @@
 """What the tests share."""
 
+import contextlib
+import io
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +22,10 @@ ROOT = Path(__file__).resolve().parents[2]
 REAL = Path(os.environ.get("STDMAE_TEST_DATA", ROOT.parent / "shared" / "data"))
 needs_real_data = pytest.mark.skipif(not REAL.is_dir(), reason="the real data is absent: set STDMAE_TEST_DATA")
 BRIEF = ["--preset", "quick", "--epochs", "2", "--steps", "3"]
-SMALL = [*BRIEF, "--dim", "32", "--tokens", "256"]
+SMALL = [*BRIEF, "--dim", "32", "--tokens", "256"]  # --dim selects the released encoder
+PAPERS = ["--preset", "small", "--epochs", "2", "--steps", "3"]  # the paper's method, briefly
+TINY = [*PAPERS, "--dim", "8", "--layers", "1", "--tokens", "256", "--history", "96"]  # its stage 1
+CORE = ["model.py", "data.py", "pretrain.py", "forecast.py"]
 
 
 def words(*arguments):
@@ -31,6 +38,24 @@ def stage1(*arguments):
 
 def stage2(*arguments):
     forecast.forecast(words(*arguments))
+
+
+def help_text(stage, *arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as text, pytest.raises(SystemExit):
+        stage(*arguments, "--help")
+    return text.getvalue()
+
+
+def help_flags(stage, *arguments):
+    return re.findall(r"^  (--[\w-]+)", help_text(stage, *arguments), re.MULTILINE)
+
+
+def copy_core(folder):
+    """A fork: the four files and harness/, without extras/."""
+    shutil.copytree(ROOT / "harness", folder / "harness", ignore=shutil.ignore_patterns("__*__"))
+    for name in CORE:
+        shutil.copy(ROOT / name, folder)
+    return folder
 
 
 def python(*arguments, cwd, check=True, **env):

@@ -1,7 +1,7 @@
 import shutil
 import zipfile
 
-from extras.tests.support import BRIEF, ROOT, python
+from extras.tests.support import PAPERS, ROOT, python
 
 
 def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
@@ -12,12 +12,17 @@ def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
     assert {name.split("/")[0].split("-")[0] for name in zipfile.ZipFile(wheel).namelist()} == {"stdmae"}
     python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel, cwd=tmp_path)
     work.mkdir()
-    for name in ("data", "model", "extras", "pretrain", "forecast"):
+    for name in ("data", "model", "harness", "extras", "pretrain", "forecast"):
         (work / f"{name}.py").write_text("raise SystemExit('the wrong module')")
-    path, brief = f"{work}:{site}", [*BRIEF, "--epochs", 1]
+    path, brief = f"{work}:{site}", [*PAPERS, "--epochs", 1]
     python(site / "bin/stdmae-pretrain", *brief, "--masks", "spatial", "--dim", 8, cwd=work, PYTHONPATH=path)
     stage2 = [site / "bin/stdmae-forecast", *brief, "--encoders", "spatial", "--model", "stid", "--dim", 4]
     assert "historical inertia" in python(*stage2, cwd=work, PYTHONPATH=path).stdout
+    released = "from stdmae.model import Autoencoder; from stdmae.pretrain import Training, say"
+    python("-c", released, cwd=work, PYTHONPATH=path)
+    shipped = [site / "bin/stdmae-forecast", "--predict", "simulated", "--data", "demo"]
+    python(*shipped, cwd=work, PYTHONPATH=path)
+    assert (work / "forecast.csv").exists()
     everything = (
         "import pkgutil, stdmae; [__import__(m.name) for m in pkgutil.walk_packages(stdmae.__path__, 'stdmae.')]"
     )
