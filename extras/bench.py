@@ -7,7 +7,6 @@ one after another, so that each has its own peak memory.
 import json
 import math
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -22,12 +21,16 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-import pretrain
-from data import UserError, say
-from extras import steps
-from extras.steps import MASKS, Step
+from extras import one_step
+from extras.one_step import MASKS
+from harness.console import UserError, command, say
+from harness.files import write
+from harness.flags import build, parse
+from harness.machine import Machine, Run
 from model import position_encoding, transitions
 
+Step = Callable[[], object]
+STATUS = Path("/proc/self/status")
 STEPS = ("pretrain_temporal", "pretrain_spatial", "encode", "forecast_epoch")
 SQUARE = 2048  # the side of the matrix product that stands for the machine's peak
 BATCH = 8  # windows in a forecasting step, as published. The other steps are timed on one window
@@ -54,24 +57,37 @@ class PlainAutoencoder(nn.Module):
             nn.Linear(96, 96),
             nn.Linear(96, 12),
         )
-        layer = nn.TransformerEncoderLayer(96, 4, 384, dropout=0.1, batch_first=True)  # batch_first: its fast path
-        self.encoder, self.decoder = (nn.TransformerEncoder(layer, n, nn.LayerNorm(96)) for n in (4, 1))
+        layer = nn.TransformerEncoderLayer(
+            96, 4, 384, dropout=0.1, batch_first=True
+        )  # batch_first: its fast path
+        self.encoder, self.decoder = (
+            nn.TransformerEncoder(layer, n, nn.LayerNorm(96)) for n in (4, 1)
+        )
         self.mask_token = nn.Parameter(torch.zeros(96))
-        self.position = nn.Buffer(position_encoding(torch.arange(patches)[None], torch.arange(sensors)[None], 96))
+        self.position = nn.Buffer(
+            position_encoding(torch.arange(patches)[None], torch.arange(sensors)[None], 96)
+        )
 
     def rows(self, x: Tensor) -> Tensor:
         return (x.transpose(1, 2) if self.spatial else x).flatten(0, 1)
 
     def represent(self, x: Tensor) -> Tensor:  # (B, N, P, L) → (B, N, D)
-        encoded = self.encoder(self.rows(self.embed(x) + self.position) * math.sqrt(96)).unflatten(0, (len(x), -1))
+        encoded = self.encoder(self.rows(self.embed(x) + self.position) * math.sqrt(96)).unflatten(
+            0, (len(x), -1)
+        )
         return encoded[:, -1] if self.spatial else encoded[:, :, -1]
 
     def forward(self, x: Tensor) -> Tensor:
-        tokens, position = self.rows(self.embed(x) + self.position), self.rows(self.position.expand(len(x), -1, -1, -1))
+        tokens, position = (
+            self.rows(self.embed(x) + self.position),
+            self.rows(self.position.expand(len(x), -1, -1, -1)),
+        )
         order = torch.randperm(tokens.shape[1], device=x.device)
         hidden, visible = order.tensor_split([len(order) // 4])
         shown = self.bridge(self.encoder(tokens[:, visible] * math.sqrt(96))) + position[:, visible]
-        decoded = self.decoder(torch.cat([shown, self.mask_token + position[:, hidden]], 1) * math.sqrt(96))
+        decoded = self.decoder(
+            torch.cat([shown, self.mask_token + position[:, hidden]], 1) * math.sqrt(96)
+        )
         return F.l1_loss(self.output(decoded)[:, len(visible) :], self.rows(x)[:, hidden])
 
 
@@ -80,7 +96,10 @@ class PlainWaveNet(nn.Module):
         super().__init__()
         dilations = (1, 2) * 4
         self.roads = nn.Buffer(transitions(graph).expand(2, -1, -1).clone())
-        self.source, self.target = nn.Parameter(torch.randn(len(graph), 10)), nn.Parameter(torch.randn(10, len(graph)))
+        self.source, self.target = (
+            nn.Parameter(torch.randn(len(graph), 10)),
+            nn.Parameter(torch.randn(10, len(graph))),
+        )
         self.start = nn.Conv2d(2, 32, 1)
         self.filters, self.gates = (
             nn.ModuleList(nn.Conv2d(32, 32, (1, 2), dilation=d) for d in dilations) for _ in "fg"
@@ -89,11 +108,16 @@ class PlainWaveNet(nn.Module):
         self.mixes = nn.ModuleList(nn.Conv2d(7 * 32, 32, 1) for _ in dilations)
         self.norms = nn.ModuleList(nn.BatchNorm2d(32) for _ in dilations)
         self.mlps = nn.ModuleList(
-            nn.Sequential(nn.Linear(96, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU()) for _ in "ts"
+            nn.Sequential(nn.Linear(96, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU())
+            for _ in "ts"
         )
-        self.end = nn.Sequential(nn.ReLU(), nn.Conv2d(256, 512, 1), nn.ReLU(), nn.Conv2d(512, 12, 1))
+        self.end = nn.Sequential(
+            nn.ReLU(), nn.Conv2d(256, 512, 1), nn.ReLU(), nn.Conv2d(512, 12, 1)
+        )
 
-    def forward(self, x: Tensor, representations: list[Tensor]) -> Tensor:  # (B, 2, N, T) → (B, H, N, 1)
+    def forward(
+        self, x: Tensor, representations: list[Tensor]
+    ) -> Tensor:  # (B, 2, N, T) → (B, H, N, 1)
         supports = [*self.roads, (self.source @ self.target).relu().softmax(1)]
         x, skip = self.start(F.pad(x, (1, 0))), x.new_zeros(1)
         for signal, gate, to_skip, mix, norm in zip(
@@ -131,11 +155,16 @@ def baseline(name: str, bench: Bench, device: torch.device) -> Step:
     @torch.no_grad()
     def encode(x: Tensor) -> list[Tensor]:  # a CPU is faster on one window at a time
         pieces = x.split(1 if x.is_cpu else BATCH)
-        return [torch.cat([encoder.eval().represent(piece) for piece in pieces]) for encoder in encoders]
+        return [
+            torch.cat([encoder.eval().represent(piece) for piece in pieces]) for encoder in encoders
+        ]
 
     if name == "encode":
         return partial(encode, x[:1])
-    net, inputs = PlainWaveNet(road(bench.sensors)).to(device), torch.randn(BATCH, 2, bench.sensors, 12, device=device)
+    net, inputs = (
+        PlainWaveNet(road(bench.sensors)).to(device),
+        torch.randn(BATCH, 2, bench.sensors, 12, device=device),
+    )
     return descend(net, lambda: (net(inputs, encode(x))[..., 0] - inputs[:, 0].mT).abs().mean())
 
 
@@ -144,16 +173,23 @@ def baseline(name: str, bench: Bench, device: torch.device) -> Step:
 
 def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> Step:
     days = bench.history // 120 + 1  # enough for that history
-    setup = steps.simulated_setup(folder, bench.sensors, days, preset="paper", device=bench.device, dtype=dtype)
-    encoders = [steps.autoencoder(setup, mask, history=bench.history, dropout=0.1 * dropout) for mask in MASKS]
+    where = dict(device=bench.device, dtype=dtype)
+    job = one_step.simulated_job(folder, bench.sensors, days, preset="paper", **where)
+    flags = dict(history=bench.history, dropout=0.1 * dropout, batch=1)
     if name.startswith("pretrain"):
-        return steps.pretraining_step(setup, encoders[name == "pretrain_spatial"], batch=1)
-    system, settings = steps.system(setup, encoders, dropout=0.3 * dropout, curriculum=0)
+        return one_step.pretraining(job, name.removeprefix("pretrain_"), **flags)[1]
+    encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in MASKS}
+    system, step = one_step.forecasting(
+        job, encoders, dropout=0.3 * dropout, curriculum=0, batch=BATCH
+    )
     if name == "encode":
-        return setup.machine.autocast()(lambda: [system.represent(m, setup.timeline, setup.val[:1]) for m in MASKS])
-    steps.keep_only(setup, BATCH)
-    system.build_cache(setup)
-    return steps.forecasting_step(setup, system, settings)
+        now = job.val[:1]
+        return job.machine.autocast()(
+            lambda: [system.represent(m, job.timeline, now) for m in MASKS]
+        )
+    one_step.keep_only(job, BATCH)
+    system.build_cache(job)
+    return step
 
 
 # ---- Measuring -----------------------------------------------------------------------------------------------------
@@ -161,7 +197,9 @@ def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> St
 
 def seconds(step: Step, repeats: int, device: torch.device) -> float:
     times: list[float] = []
-    while len(times) <= repeats or sum(times[1:]) < repeats:  # the first is a warm-up; a short step runs more often
+    while (
+        len(times) <= repeats or sum(times[1:]) < repeats
+    ):  # the first is a warm-up; a short step runs more often
         begun = time.perf_counter()
         step()
         if device.type == "cuda":
@@ -174,31 +212,46 @@ def peak_memory(device: torch.device) -> float:
     """GB: of tensors on a GPU, or else of the whole process."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated() / 1e9
-    if (status := Path("/proc/self/status")).exists():  # ru_maxrss would include the parent's peak
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    if STATUS.exists():  # on Linux, ru_maxrss would include the parent's peak
+        return int(STATUS.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    try:
+        import resource
+    except ImportError:  # Windows
+        return math.nan
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def operations(step: Step) -> int:
     """Floating-point operations in matrix products. The plain attention kernel is the one whose products are seen."""
-    with FlopCounterMode(display=False) as counter, nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
+    with (
+        FlopCounterMode(display=False) as counter,
+        nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH),
+    ):
         step()
     return counter.get_total_flops()
 
 
 def measure(name: str, bench: Bench, dtype: Any, dropout: bool, plain: bool) -> dict[str, float]:
     machine, windows = (
-        pretrain.Machine(pretrain.Run(device=bench.device, dtype=dtype)),
+        Machine(Run(device=bench.device, dtype=dtype)),
         BATCH if name == STEPS[3] else 1,
     )
     with tempfile.TemporaryDirectory() as folder:
-        step = baseline(name, bench, machine.device) if plain else ours(name, bench, dtype, dropout, Path(folder))
+        step = (
+            baseline(name, bench, machine.device)
+            if plain
+            else ours(name, bench, dtype, dropout, Path(folder))
+        )
         time_a_step = seconds(step, 1 if plain and windows > 1 else bench.repeats, machine.device)
         result = {"seconds": time_a_step / windows, "memory_gb": peak_memory(machine.device)}
         if not plain:
             square = torch.randn(SQUARE, SQUARE, device=machine.device).to(getattr(torch, dtype))
             peak = 2 * SQUARE**3 / seconds(lambda: square @ square, 1, machine.device)
-            result |= {"peak_gflops": peak / 1e9, "share_of_peak": operations(step) / time_a_step / peak}
+            result |= {
+                "peak_gflops": peak / 1e9,
+                "share_of_peak": operations(step) / time_a_step / peak,
+            }
     return result
 
 
@@ -208,10 +261,12 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone) -> None:
-    bench = pretrain.build(Bench, pretrain.parse(argv, __doc__, [Bench], {}))
+    bench = build(Bench, parse(argv, __doc__, [Bench], {}))
     if bench.history % 12 or bench.history < 48 or bench.sensors < 4:
-        raise UserError("the benchmark needs 4 sensors or more, and a --history of 4 or more patches of 12")
-    machine = pretrain.Machine(pretrain.Run(device=bench.device))
+        raise UserError(
+            "the benchmark needs 4 sensors or more, and a --history of 4 or more patches of 12"
+        )
+    machine = Machine(Run(device=bench.device))
     fast = machine.precision
     cases = {"baseline": ("float32", True, True), "exact savings": ("float32", True, False)}
     if fast != "float32":
@@ -219,7 +274,9 @@ def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone
     else:
         say("this machine has no bfloat16 instructions, so that saving is not to be had")
     cases["+ no dropout"] = fast, False, False
-    say(f"{'on ' + str(machine.device):36}{'ms a window':>12}{'ratio':>8}{'peak GB':>9}{'of matmul peak':>16}")
+    say(
+        f"{'on ' + str(machine.device):36}{'ms a window':>12}{'ratio':>8}{'peak GB':>9}{'of matmul peak':>16}"
+    )
     results: dict[str, dict[str, dict[str, float]]] = {name: {} for name in STEPS}
     for name, rows in results.items():
         for case, settings in cases.items():
@@ -227,16 +284,24 @@ def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone
                 continue
             row = rows[case] = run(measure, name, bench, *settings)
             row["ratio"] = rows["baseline"]["seconds"] / row["seconds"]
-            share = f"{row['share_of_peak']:.0%} of {row['peak_gflops']:.0f} GFLOP/s" if "share_of_peak" in row else ""
-            figures = f"{1e3 * row['seconds']:12.1f}{row['ratio']:8.1f}{row['memory_gb']:9.2f}  {share}"
+            share = (
+                f"{row['share_of_peak']:.0%} of {row['peak_gflops']:.0f} GFLOP/s"
+                if "share_of_peak" in row
+                else ""
+            )
+            figures = (
+                f"{1e3 * row['seconds']:12.1f}{row['ratio']:8.1f}{row['memory_gb']:9.2f}  {share}"
+            )
             say(f"{name:20}{case:16}{figures}")
     ratios = {name: list(rows.values())[-1]["ratio"] for name, rows in results.items()}
     cache = 17833 * list(results["encode"].values())[-1]["seconds"]
-    say(f"the cache's one-off cost, at this rate for PEMS08's 17,833 windows: {cache / 60:.0f} minutes")
+    say(
+        f"the cache's one-off cost, at this rate for PEMS08's 17,833 windows: {cache / 60:.0f} minutes"
+    )
     if bench.json:
         figures = json.dumps({"ratios": ratios, "cache_seconds": cache, "cases": results}, indent=1)
-        pretrain.write(Path(bench.json), lambda file: file.write(figures.encode()))
+        write(Path(bench.json), lambda file: file.write(figures.encode()))
 
 
 if __name__ == "__main__":
-    pretrain.command(benchmark)
+    command(benchmark)

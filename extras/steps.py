@@ -1,36 +1,40 @@
-"""Single steps of the real training loops, on a simulated network: what the benchmarks time and the tests inspect."""
+"""Single steps of the released loops, for extras/recipe.py. Today's are in extras/one_step.py."""
 
 import contextlib
-import io
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
 import forecast
 import pretrain
-from data import simulate
-from model import Autoencoder, EncoderConfig
-from pretrain import Schedule, Settings, Setup, build
+from extras.compat.training import Setup, Training
+from extras.one_step import MASKS, Done, keep_only, quietly, simulated_flags  # noqa: F401
+from extras.released import Autoencoder, EncoderConfig
+from harness.flags import Settings, build
+from harness.optimizer import Schedule
 
 Step = Callable[[], object]
-MASKS = ("temporal", "spatial")
 
 
-class Done(Exception):
-    pass
-
-
-class OneStep(pretrain.Training):
+class OneStep(Training):
     """Leaves the loop after each step, and writes no file."""
 
     def __init__(self, model: nn.Module, settings: Settings, setup: Setup) -> None:
-        super().__init__(model, build(Schedule, settings), setup, {"config": {}}, [Path(setup.run.out, "unused")] * 2)
-        self.generator, self.loss = torch.Generator().manual_seed(0), torch.zeros((), device=self.device)
+        super().__init__(
+            model,
+            build(Schedule, settings),
+            setup,
+            {"config": {}},
+            [Path(setup.run.out, "unused")] * 2,
+        )
+        self.generator, self.loss = (
+            torch.Generator().manual_seed(0),
+            torch.zeros((), device=self.device),
+        )
 
     def epochs(self, steps: int) -> Iterator[tuple[int, torch.Generator]]:
         self.steps, self.done = steps, 0
@@ -51,45 +55,51 @@ class OneStep(pretrain.Training):
 
 def simulated_setup(folder: Path, sensors: int, days: int, **flags: Any) -> Setup:
     """A simulated week, repeated for as many days as are wanted, on a two-way ring road."""
-    week = simulate(sensors, days=min(days, 7))
-    assert week.graph is not None
-    np.save(folder / "flow.npy", np.resize(week.values, (days * 288, sensors)))
-    np.save(folder / "road.npy", np.maximum(week.graph, week.graph.T))
-    files = dict(data=str(folder / "flow.npy"), graph=str(folder / "road.npy"), out=str(folder))
-    with contextlib.redirect_stdout(io.StringIO()):
-        return Setup(files | dict(interval="5min", start_time="2024-01-01") | flags)
+    with quietly():
+        return Setup(simulated_flags(folder, sensors, days) | flags)
 
 
 def encoder_settings(setup: Setup, mask: str, flags: Settings) -> Settings:
     presets = pretrain.PRESETS
-    return presets[setup.run.preset] | presets.get(mask, {}) | presets.get(f"{setup.run.preset} {mask}", {}) | flags
+    return (
+        presets[setup.run.preset]
+        | presets.get(mask, {})
+        | presets.get(f"{setup.run.preset} {mask}", {})
+        | flags
+    )
 
 
 def autoencoder(setup: Setup, mask: str, **flags: Any) -> Autoencoder:
     settings, task = encoder_settings(setup, mask, flags), setup.task(len(setup.train))
-    with contextlib.redirect_stdout(io.StringIO()):
-        cfg = pretrain.fit_history(build(EncoderConfig, settings), settings.get("weeks", 0), task, "")
+    with quietly():
+        cfg = pretrain.fit_history(
+            build(EncoderConfig, settings), settings.get("weeks", 0), task, ""
+        )
     return Autoencoder(mask, cfg, task)
 
 
 def pretraining_step(setup: Setup, model: Autoencoder, **flags: Any) -> Step:
     settings, model = encoder_settings(setup, model.mask, flags), model.to(setup.machine.device)
-    return OneStep(model, settings, setup).of(pretrain.train, model, build(pretrain.Pretraining, settings), setup)
+    return OneStep(model, settings, setup).of(
+        pretrain.train, model, build(pretrain.Pretraining, settings), setup
+    )
 
 
-def system(setup: Setup, encoders: list[Autoencoder], **flags: Any) -> tuple[forecast.System, Settings]:
+def system(
+    setup: Setup, encoders: list[Autoencoder], **flags: Any
+) -> tuple[forecast.System, Settings]:
     """Stage 2 around these encoders, and the settings that its preset and the flags give."""
     settings = forecast.find_predictor(flags.get("model", "gwnet"))[1][setup.run.preset] | flags
     graph = None if setup.series.graph is None else torch.from_numpy(setup.series.graph)
     task = asdict(setup.task(int(setup.train[-1]))) | {"graph": graph}
-    stored = {e.mask: dict(config=asdict(e.cfg), task=asdict(e.task), weights=e.state_dict()) for e in encoders}
-    return forecast.System(dict(config=settings, task=task, encoders=stored), setup.machine), settings
+    stored = {
+        e.mask: dict(config=asdict(e.cfg), task=asdict(e.task), weights=e.state_dict())
+        for e in encoders
+    }
+    return forecast.System(
+        dict(config=settings, task=task, encoders=stored), setup.machine
+    ), settings
 
 
 def forecasting_step(setup: Setup, built: forecast.System, settings: Settings) -> Step:
     return OneStep(built.model, settings, setup).of(forecast.train, built, setup)
-
-
-def keep_only(setup: Setup, windows: int) -> None:
-    """Drop all but the first windows, so that a cache of them is quick to build."""
-    setup.train, setup.val, setup.test = setup.train[:windows], setup.val[:0], setup.test[:0]

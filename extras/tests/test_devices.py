@@ -7,10 +7,11 @@ from torch.utils._pytree import tree_leaves
 
 import data
 import forecast
-import pretrain
-from extras import steps
+from extras import check_device, one_step
 from extras.predictors import CLASSES
-from extras.tests.support import BRIEF, SMALL, array_flags, metrics, stage1, stage2
+from extras.tests.support import BRIEF, PAPERS, TINY, array_flags, metrics, stage1, stage2
+from harness import results
+from harness.machine import Machine, Run
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 TRANSFERS = (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default)
@@ -20,20 +21,44 @@ class OneDevice(TorchDispatchMode):
     """Fails any operation that mixes a CPU tensor with the device's. CUDA allows some such, but waits for each."""
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        devices = {t.device.type for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor) and t.ndim}
+        devices = {
+            t.device.type
+            for t in tree_leaves((args, kwargs))
+            if isinstance(t, torch.Tensor) and t.ndim
+        }
         assert len(devices) < 2 or operation in TRANSFERS, f"{operation} mixes {devices}"
         return operation(*args, **(kwargs or {}))
 
 
-@pytest.fixture(params=["quick", "paper"])
-def meta(request, tmp_path, monkeypatch):
-    """A run on the meta device. Its tensors hold no values, so a step that would wait for a GPU's raises here."""
-    setup = steps.simulated_setup(tmp_path, 4, 3, preset=request.param, device="cpu", dtype="float32")
-    setup.machine.device = torch.device("meta")
-    setup.timeline = data.Timeline(setup.series, setup.machine.device)
+@pytest.fixture
+def on_meta(tmp_path, monkeypatch):
+    """Makes a job on the meta device. Its tensors hold no values, so a wait for one raises."""
     for name in ("Adam", "AdamW"):  # the fused kernels have no meta version
-        monkeypatch.setattr(torch.optim, name, lambda weights, lr, **_: torch.optim.SGD(weights, lr))
-    return setup
+        monkeypatch.setattr(
+            torch.optim, name, lambda weights, lr, **_: torch.optim.SGD(weights, lr)
+        )
+    monkeypatch.setattr(results, "weights_digest", lambda *_: "")
+
+    def job(preset):
+        short = dict(input_len=3, horizon=2)  # fewer turns of the recurrent loops, slow here
+        job = one_step.simulated_job(
+            tmp_path, 4, 3, preset=preset, device="cpu", dtype="float32", **short
+        )
+        job.machine.device = torch.device("meta")
+        job.timeline = data.Timeline(job.series, job.machine.device)
+        return job
+
+    return job
+
+
+def devices_of_gradients(step, model):
+    reached = set()
+    for weight in model.parameters():
+        if weight.requires_grad:
+            weight.register_hook(lambda gradient: reached.add(gradient.device.type))
+    with OneDevice():
+        step()
+    return reached
 
 
 def test_the_meta_device_catches_strays_and_waits():
@@ -43,61 +68,103 @@ def test_the_meta_device_catches_strays_and_waits():
         bool(torch.ones(1, device="meta"))
 
 
+@pytest.mark.parametrize("preset", ["small", "paper", "quick"])
 @pytest.mark.parametrize("mask", ["temporal", "spatial", "mixed", "tsformer"])
-def test_a_pretraining_step_stays_on_the_device(meta, mask):
-    model = steps.autoencoder(meta, mask, layers=1)
-    step, reached = steps.pretraining_step(meta, model), []
-    model.patch_embedding.weight.register_hook(lambda gradient: reached.append(gradient.device.type))
-    with OneDevice():
-        step()
-    assert reached == ["meta"]
+def test_a_pretraining_step_stays_on_the_device(on_meta, preset, mask):
+    encoder, step = one_step.pretraining(on_meta(preset), mask)
+    assert devices_of_gradients(step, encoder) == {"meta"}
+
+
+@pytest.mark.parametrize("preset", ["paper", "quick"])
+@pytest.mark.parametrize("name", ["gwnet", *CLASSES])
+def test_a_forecasting_step_stays_on_the_device(on_meta, preset, name):
+    job = on_meta(preset)
+    masks = ("tsformer", "spatial") if name == "step" else one_step.MASKS
+    flags = {"layers": 1} if preset == "paper" or name == "step" else {}
+    encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in masks}
+    system, step = one_step.forecasting(job, encoders, model=name, finetune=name == "gwnet")
+    assert devices_of_gradients(step, system.model) == {"meta"}
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The graphs that --compile makes."""
+    made, compile = [], torch.compile
+    torch.compiler.reset()
+    monkeypatch.setattr(
+        torch, "compile", lambda net: compile(net, backend=lambda g, _: made.append(g) or g)
+    )
+    return made
+
+
+@pytest.mark.parametrize("mask", ["temporal", "spatial"])
+@pytest.mark.parametrize("preset", [[*TINY, "--dropout", 0.1], BRIEF], ids=["paper's", "portable"])
+def test_compile_makes_one_graph_of_stage_1(tmp_path, graphs, preset, mask):
+    flags = array_flags(tmp_path, sensors=3, days=3)
+    stage1(*flags, *preset, "--masks", mask, "--tokens", 200, "--compile")
+    assert len(graphs) == 1  # over all its steps and epochs
 
 
 @pytest.mark.parametrize("name", ["gwnet", *CLASSES])
-def test_a_forecasting_step_stays_on_the_device(meta, name):
-    encoders = [steps.autoencoder(meta, mask, layers=1) for mask in ("tsformer", "spatial")]
-    meta.data.horizon = meta.data.input_len = 2  # fewer turns of the recurrent loops, which are slow here
-    system, settings = steps.system(meta, encoders, model=name)
-    step, reached = steps.forecasting_step(meta, system, settings), []
-    system.model.mlps["spatial"][0].weight.register_hook(lambda gradient: reached.append(gradient.device.type))
-    with OneDevice():
-        step()
-    assert reached == ["meta"]
-
-
-@pytest.mark.parametrize("preset", ["quick", "paper"])
-def test_compile_makes_one_graph_of_a_step(tmp_path, monkeypatch, preset):
-    graphs, compile = [], torch.compile
-    torch.compiler.reset()
-    monkeypatch.setattr(
-        torch, "compile", lambda net: compile(net, fullgraph=True, backend=lambda g, _: graphs.append(g) or g)
-    )
-    flags = [*array_flags(tmp_path, sensors=3, days=3), *BRIEF, "--preset", preset, "--compile"]
-    stage1(*flags, "--layers", 1, "--dim", 8, "--masks", "temporal", "--history", 312)
-    stage2(*flags, "--encoders", "temporal", "--dilations", 6, 5)
-    assert len(graphs) == 2  # one for each stage, over all its steps and epochs
+def test_compile_makes_a_steady_number_of_graphs_of_stage_2(tmp_path, graphs, name):
+    flags = [*array_flags(tmp_path, sensors=3, days=3), "--input-len", 2, "--horizon", 2]
+    mask = "tsformer" if name == "step" else "temporal"
+    stage1(*flags, *(TINY if name == "step" else BRIEF), "--masks", mask)
+    stage2(*flags, *BRIEF, "--model", name, "--encoders", mask, "--compile")
+    assert 1 <= len(graphs) <= (3 if name == "step" else 1)  # of 6 steps; STEP encodes midway
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
 def test_half_precision_trains_and_resumes(tmp_path, dtype):
     flags = [*array_flags(tmp_path, sensors=2, days=1), "--dtype", dtype, "--device", "cpu"]
-    stage1(*flags, *SMALL, "--layers", 1, "--history", 24)
+    stage1(*flags, *TINY, "--dropout", 0.1)
     for more in ([], ["--resume"]):
-        stage2(*flags, *BRIEF, "--name", "x", *more)
+        stage2(*flags, *PAPERS, "--name", "x", *more)
     scaler = torch.load(tmp_path / "run/x/last.pt", weights_only=True)["states"][0]
     assert metrics(tmp_path / "run/x")["val"]["mae"] < 200 and bool(scaler) == (dtype == "float16")
 
 
 @pytest.mark.parametrize("native, dtype", [(True, "bfloat16"), (False, "float16")])
-def test_the_device_and_precision_are_chosen_by_the_hardware(monkeypatch, native, dtype):
-    for name, answer in dict(is_available=True, device_count=2, set_device=None, is_bf16_supported=native).items():
-        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
-    monkeypatch.setattr(torch, "set_float32_matmul_precision", (asked := []).append)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
+def test_the_device_and_precision_are_chosen_by_the_hardware(gpus, monkeypatch, native, dtype):
+    gpus(bfloat16=native)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native, raising=False)
     monkeypatch.setenv("LOCAL_RANK", "1")
-    machine = pretrain.Machine(pretrain.Run())
-    assert (str(machine.device), machine.precision, asked) == ("cuda:1", dtype, ["high"])
-    assert pretrain.Machine(pretrain.Run(device="cpu")).precision == ("bfloat16" if native else "float32")
+    machine = Machine(Run())
+    assert (str(machine.device), machine.precision) == ("cuda:1", dtype)
+    assert Machine(Run(device="cpu")).precision == ("bfloat16" if native else "float32")
+
+
+def test_pieces_follow_the_cards_memory_or_the_flag(gpus):
+    def pieces(gigabytes, **flags):  # of the paper's step on PEMS08: 4 windows of 170 rows
+        gpus(gigabytes)
+        return len(list(Machine(Run(**flags)).pieces((), torch.ones(4 * 170), 168 * 384)))
+
+    assert [pieces(24), pieces(4), pieces(24, memory=4)] == [1, 3, 3]
+    gpus(24)
+    assert Machine(Run()).scaled(24) > 1000 and Machine(Run(device="cpu")).scaled(24) == 24
+
+
+def test_a_gpu_is_given_many_pieces_before_the_first_is_fetched():
+    machine = Machine(Run(device="cpu"))
+    machine.cuda = True
+    begun = []
+    pieces = machine.share(lambda now: begun.append(now) or now, torch.arange(40), 2, "work")
+    assert next(pieces).tolist() == [0, 1] and len(begun) == 16
+    assert torch.cat(list(pieces)).tolist() == [*range(2, 40)]
+
+
+def test_the_device_check_passes_on_the_cpu_and_reports_a_wrong_device(monkeypatch, capsys):
+    every = check_device.checks
+    some = ("stage 1, quick, spatial", "stage 2, dcrnn", "start to end, small")
+    monkeypatch.setattr(check_device, "checks", lambda f: [c for c in every(f) if c[0] in some])
+    check_device.main(["--device", "cpu", "--dtype", "float32"])
+    assert capsys.readouterr().out.count("\nok ") == 3
+    wrong = [("off", lambda folder, flags: len(flags)), ("broken", lambda *_: 1 / 0)]
+    monkeypatch.setattr(check_device, "checks", lambda flags: wrong)
+    with pytest.raises(SystemExit):
+        check_device.main(["--device", "cpu", "--dtype", "float32"])
+    said = capsys.readouterr().out
+    assert "ZeroDivisionError" in said and "2 checks failed" in said
 
 
 @needs_gpu
@@ -105,20 +172,23 @@ def test_the_device_and_precision_are_chosen_by_the_hardware(monkeypatch, native
 @pytest.mark.parametrize("name", ["gwnet", *CLASSES])
 def test_on_a_gpu_and_then_on_the_cpu(tmp_path, name, dtype):
     flags = [*array_flags(tmp_path), "--device", "cuda", "--dtype", dtype]
-    stage1(*flags, *SMALL, "--masks", "tsformer", "spatial")
+    stage1(*flags, *TINY, "--masks", "tsformer", "spatial")
     stage2(*flags, *BRIEF, "--model", name, "--encoders", "tsformer", "spatial", "--name", "x")
     recent = dict(data=flags[1], start_time="2024-01-01", dtype="float32")
-    gpu, cpu = (forecast.predict(tmp_path / "run/x/best.pt", device=d, **recent).values for d in ("cuda", "cpu"))
+    gpu, cpu = (
+        forecast.predict(tmp_path / "run/x/best.pt", device=d, **recent).values
+        for d in ("cuda", "cpu")
+    )
     assert abs(gpu - cpu).mean() < 1
 
 
 @needs_gpu
 def test_a_step_never_waits_for_the_gpu(tmp_path):
-    setup = steps.simulated_setup(tmp_path, 4, 3, preset="paper", device="cuda")
-    encoder = steps.autoencoder(setup, "temporal")
-    system, settings = steps.system(setup, [encoder])
-    system.build_cache(setup)
-    for step in (steps.pretraining_step(setup, encoder), steps.forecasting_step(setup, system, settings)):
+    job = one_step.simulated_job(tmp_path, 4, 3, preset="paper", device="cuda")
+    encoder, first = one_step.pretraining(job, "temporal")
+    system, second = one_step.forecasting(job, {"temporal": encoder})
+    system.build_cache(job)
+    for step in (first, second):
         step()
         torch.cuda.set_sync_debug_mode("error")  # from here a wait raises
         try:

@@ -27,7 +27,8 @@ torch.cpu._is_avx512_bf16_supported = lambda: WORLD > 1 and RANK == 0  # unlike 
 def spy(self):
     if len(gradients) == stop_at:
         raise KeyboardInterrupt
-    gradients.append(torch.cat([p.grad.flatten() for p in self.parts[0].param_groups[0]["params"]]))
+    weights = self.parts[0].param_groups[0]["params"]
+    gradients.append(torch.cat([p.grad.flatten() for p in weights if p.grad is not None]))
     step(self)
 
 Optimizer.step = spy

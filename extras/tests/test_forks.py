@@ -12,6 +12,7 @@ from extras.tests.support import (
     REAL,
     ROOT,
     TINY,
+    array_flags,
     copy_core,
     metrics,
     needs_real_data,
@@ -21,6 +22,7 @@ from extras.tests.support import (
 
 NAME = "gwnet-temporal-spatial"
 DIFFS = re.findall(r"```diff\n(.*?)```", (ROOT / "docs/forking.md").read_text("utf-8"), re.DOTALL)
+DATA = ["--data", "flow.npy", "--interval", "5min", "--out", "run"]
 SCRIPT = """
 import sys
 sys.modules.update(dict.fromkeys(["pandas", "h5py", "openpyxl", "pyarrow", "matplotlib", "scipy"]))
@@ -31,7 +33,7 @@ for stage, flags in ((pretrain.pretrain, {first}), (forecast.forecast, {second})
 """
 
 
-def run(folder, first=TINY, second=PAPERS, data=("--split", "1:1:1", "--out", "run")):
+def run(folder, first=TINY, second=PAPERS, data=DATA):
     flags = dict(first=first and words(*first, *data), second=words(*second, *data))
     said = python("-c", SCRIPT.format(**flags), cwd=folder, PYTHONPATH="").stdout
     return said, metrics(folder / "run" / NAME)["test"]["mae"]
@@ -46,6 +48,7 @@ def edit(path, old, new):
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
     folder = copy_core(tmp_path_factory.mktemp("original"))
+    array_flags(folder, days=2)
     return folder, run(folder)[1]
 
 

@@ -17,7 +17,9 @@ def network(day=48, weekdays=7, weeks=4, sensors=6, level=200.0, seed=0):
     step = np.arange(day * weekdays * weeks)[:, None]
     phase = step % day / day
     heights = rng.uniform(0.5, 1.5, (2, weekdays, sensors))[:, step[:, 0] // day % weekdays]
-    rushes = heights[0] * np.exp(-(((phase - 0.3) / 0.07) ** 2)) + heights[1] * np.exp(-(((phase - 0.7) / 0.1) ** 2))
+    rushes = heights[0] * np.exp(-(((phase - 0.3) / 0.07) ** 2)) + heights[1] * np.exp(
+        -(((phase - 0.7) / 0.1) ** 2)
+    )
     return bare(rng.poisson(level * (0.05 + rushes)))
 
 
@@ -35,7 +37,8 @@ def with_times(series, interval):
 
 
 @pytest.mark.parametrize(
-    ("interval", "period"), [(300, (288, 2016)), (420, (206, 1440)), (86400, (0, 7)), (7 * 86400, (0, 0))]
+    ("interval", "period"),
+    [(300, (288, 2016)), (420, (206, 1440)), (86400, (0, 7)), (7 * 86400, (0, 0))],
 )
 def test_times_give_the_period_even_of_noise(interval, period, capsys):
     noise = bare(np.random.default_rng(0).normal(size=(700, 3)))
@@ -52,7 +55,10 @@ def test_the_readings_alone_give_it(day, weekdays, capsys):
 def test_cut_nights_and_weekends_overrule_the_clock():
     assert found(replace(network(108, 5), interval=600)) == (108, 540)
     assert found(replace(network(144, 5), interval=600)) == (144, 720)
-    assert found(with_times(network(108, 5), 600)) == (108, 540)  # as --start-time would make them up
+    assert found(with_times(network(108, 5), 600)) == (
+        108,
+        540,
+    )  # as --start-time would make them up
 
 
 def test_sparse_counts_gaps_outliers_and_dead_sensors_do_not_hide_it():
@@ -66,7 +72,9 @@ def test_sparse_counts_gaps_outliers_and_dead_sensors_do_not_hide_it():
 
 def test_daily_readings_have_a_week_and_no_day():
     step = np.arange(400)[:, None]
-    values = 100 + 0.3 * step - 40 * (step % 7 > 4) + np.random.default_rng(0).normal(0, 5, (400, 2))
+    values = (
+        100 + 0.3 * step - 40 * (step % 7 > 4) + np.random.default_rng(0).normal(0, 5, (400, 2))
+    )
     assert found(bare(values)) == (0, 7)
 
 
@@ -74,7 +82,13 @@ def test_daily_readings_have_a_week_and_no_day():
 def test_no_cycle_is_found_where_there_is_none(steps):
     rng = np.random.default_rng(steps)
     noise = rng.normal(size=(steps, 3))
-    for values in (noise, noise.cumsum(0), rng.poisson(0.05, noise.shape), 0 * noise, np.nan * noise):
+    for values in (
+        noise,
+        noise.cumsum(0),
+        rng.poisson(0.05, noise.shape),
+        0 * noise,
+        np.nan * noise,
+    ):
         assert found(bare(values)) == Period(0, 0)
         assert found(replace(bare(values), interval=3600)) == (24, 168)
 

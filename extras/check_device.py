@@ -1,0 +1,124 @@
+"""Check both stages on your GPU against the CPU, and print a report to send us.
+
+Each model starts from the same weights on both, and takes the same few steps on simulated data,
+without dropout. Then both commands run from start to end, and the CPU scores what they stored.
+"""
+
+import platform
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import torch
+
+import forecast
+import pretrain
+from data import score
+from extras import one_step
+from extras.one_step import MASKS
+from extras.predictors import CLASSES
+from harness.checkpoints import load_checkpoint
+from harness.console import command, say
+from harness.flags import Settings, build, parse, spelled
+from harness.job import Job
+from harness.machine import Machine, Run
+
+SENSORS = 8
+DAYS = 4
+STEPS = 3
+TOLERANCE = {"float32": 0.01, "float16": 0.05, "bfloat16": 0.05}  # relative; TF32 has 10 bits
+ON_CPU = dict(device="cpu", dtype="float32")
+RANDOM_ON_THE_DEVICE = {"dcrnn", "step"}  # their draws differ between devices, so their losses do
+
+Check = Callable[[Path, Settings], float]  # a folder and a device's flags → a loss or an error
+
+
+@dataclass
+class Device:
+    device: str = "cuda"  # cuda or cuda:1; cpu checks only this command and the precision
+    dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"  # auto: the fastest here
+    compile: bool = False  # check torch.compile too
+
+
+def pretraining_loss(preset: str, mask: str, folder: Path, flags: Settings) -> float:
+    job = one_step.simulated_job(folder, SENSORS, DAYS, preset=preset, **flags)
+    exact = {"dropout": 0.0, "history": 288} if preset == "paper" else {}
+    _, step = one_step.pretraining(job, mask, **exact)
+    return [float(step()) for _ in range(STEPS)][-1]
+
+
+def forecasting_loss(model: str, folder: Path, flags: Settings) -> float:
+    job = one_step.simulated_job(folder, SENSORS, DAYS, preset="small", **flags)
+    encoders = {mask: one_step.pretraining(job, mask)[0] for mask in ("tsformer", "spatial")}
+    system, step = one_step.forecasting(job, encoders, model=model, dropout=0.0)
+    if model in RANDOM_ON_THE_DEVICE:
+        mae = score(system.forecasts(job.timeline, job.val, "validating"))["mae"]
+        return mae + 0 * float(step())  # NaN if the step's loss is
+    return [float(step()) for _ in range(STEPS)][-1]
+
+
+def stored_error(preset: str, flags: Settings, folder: Path, scoring: Settings) -> float:
+    """Run both commands on the device, once. Then score their best.pt as `scoring` says."""
+    best = folder.parent / preset / "run" / "best.pt"
+    if not best.exists():
+        best.parents[1].mkdir()
+        given = one_step.simulated_flags(best.parents[1], SENSORS, DAYS) | flags
+        given |= dict(preset=preset, epochs=2, steps=STEPS)
+        words = ["--compile"] if given.pop("compile") else []
+        words += [f"{spelled(name)}={value}" for name, value in given.items()]
+        pretrain.pretrain(words)
+        forecast.forecast([*words, "--name", "run"])
+    job = Job({"out": str(best.parents[1])} | scoring)
+    system = forecast.System(load_checkpoint(best, "forecaster"), job.machine)
+    return score(system.forecasts(job.timeline, job.test, "testing"))["mae"]
+
+
+def checks(flags: Settings) -> Iterator[tuple[str, Check]]:
+    for preset in ("paper", "quick"):
+        for mask in MASKS:
+            yield f"stage 1, {preset}, {mask}", partial(pretraining_loss, preset, mask)
+    for model in ("gwnet", *CLASSES):
+        yield f"stage 2, {model}", partial(forecasting_loss, model)
+    for preset in ("small", "quick"):
+        yield f"start to end, {preset}", partial(stored_error, preset, flags)
+
+
+def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
+    try:
+        with one_step.quietly():
+            theirs, ours = (check(Path(tempfile.mkdtemp(dir=root)), f) for f in (ON_CPU, flags))
+    except Exception:  # whatever it is, it belongs in the report
+        return False, "\n" + traceback.format_exc(limit=-3)
+    return abs(ours / theirs - 1) < TOLERANCE[flags["dtype"]], f"{theirs:12.4f}{ours:12.4f}"
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    wanted = build(Device, parse(argv, __doc__, [Device], {}))
+    machine = Machine(build(Run, vars(wanted)))
+    flags = vars(wanted) | {"dtype": machine.precision}
+    card = torch.cuda.get_device_name(machine.device) if machine.cuda else "no GPU"
+    say(f"{platform.platform()}, Python {platform.python_version()}, torch {torch.__version__}")
+    say(
+        f"{card}, CUDA {torch.version.cuda}, {machine.precision}, pieces of {machine.room:,} numbers"
+    )
+    say(f"{'':36}{'CPU':>12}{wanted.device:>12}")
+    failures = 0
+    with tempfile.TemporaryDirectory() as root:
+        for name, check in checks(flags):
+            agrees, figures = compare(check, flags, Path(root))
+            failures += not agrees
+            say(f"{'ok' if agrees else 'FAILED':8}{name:28}{figures}")
+    if machine.cuda:
+        say(f"peak memory {torch.cuda.max_memory_allocated(machine.device) / 1e9:.2f} GB")
+    say(f"{failures} checks failed" if failures else "all agree")
+    if failures:
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    command(main)

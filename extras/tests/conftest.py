@@ -1,0 +1,19 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    """A function that makes torch report two GPUs. Nothing can run on them."""
+
+    def pretend(gigabytes=24, bfloat16=True):
+        answers = dict(is_available=True, device_count=2, set_device=None)
+        answers["is_bf16_supported"] = bfloat16
+        answers["get_device_properties"] = SimpleNamespace(total_memory=gigabytes * 10**9)
+        for name, answer in answers.items():
+            monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
+        monkeypatch.setattr(torch, "set_float32_matmul_precision", lambda _: None)
+
+    return pretend

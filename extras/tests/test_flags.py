@@ -1,0 +1,160 @@
+"""Every flag, under every preset, changes what is trained; or the run says that it cannot."""
+
+import re
+import shutil
+from typing import get_args, get_type_hints
+
+import numpy as np
+import pytest
+import torch
+
+import data
+from extras.tests.support import help_flags, help_text, stage1, stage2
+from harness.console import UserError
+from harness.files import digest
+from harness.flags import names, spelled
+from harness.machine import Run
+from harness.table_flags import TableFlags
+
+PRESETS = [name for name in get_args(get_type_hints(Run)["preset"]) if name != "auto"]
+BASE = "--data flow.npy --interval 1h --start-time 2024-01-01 --graph road.npy --epochs 2 --steps 2"
+# These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
+ELSEWHERE = (
+    "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
+)
+# A value other than any preset's. A switch is turned over, and any other number made larger.
+VALUES = {
+    "--data": "other.npy",
+    "--data-dir": "elsewhere",
+    "--graph": "none",
+    "--graph-kind": "distances",
+    "--interval": "30min",
+    "--start-time": "2024-01-03T05:00",
+    "--missing": "40",
+    "--channel": "1",
+    "--split": "5:2:3",
+    "--time-column": "a",
+    "--sensor-column": "a",
+    "--keep-columns": "a",
+    "--drop-columns": "a",
+    "--header": "no",
+    "--date-order": "dmy",
+    "--decimal": "comma",
+    "--encoding": "cp1252",
+    "--sheet": "a",
+    "--time-zone": "Asia/Tokyo",
+    "--period": "12 60",
+    "--dtype": "float16",
+    "--masks": "temporal",
+    "--encoders": "temporal",
+    "--model": "stid",
+    "--weeks": "2",
+    "--tokens": "90",
+    "--history": "96",
+    "--patch-len": "6",
+    "--mask-ratio": "0.7",
+    "--dim": "16",
+    "--heads": "1",
+    "--days": "3",
+    "--dropout": "0.25",
+    "--dilations": "4 4 3",
+    "--optimizer": "adamw",
+    "--beta2": "0.5",
+    "--eps": "0.01",
+    "--clip": "0.0001",
+    "--milestones": "7",
+    "--to": "a.csv",
+    "--level": "80",
+    "--dark": "0.25",
+    "--pairs": "150",
+}
+
+
+def changed(flag, settings, about):
+    """The flag with a value that the run did not have."""
+    name = flag[2:].replace("-", "_")
+    value = settings.get(name)
+    if flag in VALUES:
+        return [flag, *VALUES[flag].split()]
+    if f"--no-{flag[2:]}" in about:
+        return [f"--no-{flag[2:]}" if value else flag]
+    choices = re.search(rf"^  {flag} {{(.*?)}}", about, re.MULTILINE)
+    if choices:
+        return [flag, next(each for each in choices[1].split(",")[::-1] if each != value)]
+    return [flag, 2 * value if value else 1]
+
+
+def trained(folder, pattern):
+    """A fingerprint of what a stage trained, and the settings that it stored."""
+    states = [torch.load(path, weights_only=True) for path in sorted(folder.glob(pattern))]
+    tensors = [weight.numpy() for state in states for weight in state["weights"].values()]
+    scores = [row["val_mae"] for state in states for row in state["log"]]
+    graph = states[-1]["data"]["graph"], states[-1]["data"]["graph_kind"]  # kept for stage 2
+    kept = graph if states[-1]["kind"] == "encoder" else None
+    return digest(scores, kept, *tensors), states[-1]["data"] | states[-1]["config"]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(("flow", "other")):
+        values = data.simulate(4, 26, seed).values[::12]
+        np.save(name, np.stack([values, values[::-1]], -1))
+    np.save("road", np.triu(np.arange(16).reshape(4, 4), 1) / 16)
+    return tmp_path
+
+
+@pytest.mark.parametrize("stage", [stage1, stage2])
+@pytest.mark.parametrize("preset", [*PRESETS, "released"])
+def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, preset):
+    first = [
+        *BASE.split(),
+        "--preset",
+        *(["quick", "--by-day"] if preset == "released" else [preset]),
+    ]
+    base = first if stage is stage1 else [flag for flag in first if flag != "--by-day"]
+    pattern = "*.last.pt" if stage is stage1 else "*/last.pt"
+    if stage is stage2:
+        stage1(*first, "--out", "run")
+
+    def attempt(*flags):
+        for path in folder.glob(f"run/{pattern}"):
+            shutil.rmtree(path.parent)
+        stage(*base, "--out", "run", *flags)
+        return trained(folder / "run", pattern)
+
+    usual, settings = attempt()
+    assert attempt()[0] == usual and "no effect" not in capsys.readouterr().out
+    about = help_text(stage)
+    silent = []
+    for flag in set(help_flags(stage)) - {*ELSEWHERE.split(), "--preset"}:
+        try:
+            outcome, _ = attempt(*changed(flag, settings, about))
+        except UserError:  # a refusal names its cause
+            continue
+        noted = f"note: {flag} has no effect" in capsys.readouterr().out
+        if not noted and outcome == usual:
+            silent.append(flag)
+    assert not silent
+
+
+def test_the_flags_of_tables_get_a_note_on_an_array(folder, capsys):
+    stage1(*BASE.split(), "--preset", "small", "--sheet", "a", "--batch", 3, "--masks", "spatial")
+    said = capsys.readouterr().out
+    assert "--sheet has no effect, since the data is not a table" in said
+    assert "--batch has no effect, since --tokens" in said and "--steps has no" not in said
+    assert {spelled(name) for name in names(TableFlags)} <= set(help_flags(stage1))
+
+
+@pytest.mark.parametrize(
+    "stage, more",
+    [(stage1, []), *((stage2, ["--model", name]) for name in ("gwnet", "staeformer", "step"))],
+)
+def test_help_shows_defaults_and_no_flag_collides_with_torchrun(stage, more):
+    from torch.distributed.run import get_args_parser
+
+    ours = help_flags(stage, *more)
+    assert ("--channels" in ours) == (more[-1:] in (["gwnet"], ["step"]))  # STEP inherits them
+    assert len(ours) > 40 and help_text(stage, *more).count("(default:") == len(ours)
+    torchruns = get_args_parser()._option_string_actions
+    assert not [flag for flag in ours for theirs in torchruns if theirs.startswith(flag)]
