@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data import DAY, Series, UserError, say
+from data import DAY, Series
+from harness.console import UserError, say
 
 WEEKDAYS = 7
 SHORT_WEEKS = (5, 6)  # without weekends, or without Sundays
@@ -35,7 +36,7 @@ class Period(NamedTuple):
 
 
 def find_period(series: Series, steps: int, overrule: tuple[int, ...] = ()) -> Period:
-    """The period of a series, of whose readings only the first `steps` are looked at. It says what it found."""
+    """Say and give the period. Of the readings, only the first `steps` are looked at."""
     period, source = settle(series, steps, tuple(overrule))
     remedy = "" if overrule else " (--period overrules this)"
     say(f"period: {period}, {source}{remedy}")
@@ -45,17 +46,18 @@ def find_period(series: Series, steps: int, overrule: tuple[int, ...] = ()) -> P
 def settle(series: Series, steps: int, overrule: tuple[int, ...]) -> tuple[Period, str]:
     """The period, and where it comes from."""
     if len(overrule) > 2 or min(overrule, default=0) < 0:
-        raise UserError("--period takes the steps in a day, then perhaps those in a week: --period 108 540")
+        raise UserError("--period takes the steps in a day, and in a week: write 108 540, say")
     if len(overrule) == 2:
         if 0 < overrule[1] <= overrule[0]:
-            raise UserError(f"--period {overrule[0]} {overrule[1]}: the week must be longer than the day, or 0")
+            raise UserError("--period DAY WEEK: the week must be more steps than the day, or 0")
         return Period(*overrule), "from --period"
     if overrule == (0,):
         return Period(0, 0), "from --period"
 
     readings = standardised(series.values[:steps])  # (steps, sensors)
     if overrule:
-        return whole_days(overrule[0], days_a_week(readings, overrule[0], SURE_OF_WEEK)), "the day from --period"
+        days = days_a_week(readings, overrule[0], SURE_OF_WEEK)
+        return whole_days(overrule[0], days), "the day from --period"
     if series.interval:
         return check_clock(series, readings)
     day = Lags(readings).find_day(SURE)
@@ -73,14 +75,16 @@ def check_clock(series: Series, readings: np.ndarray) -> tuple[Period, str]:
     clock_day = round(DAY / series.interval)
     lags = Lags(readings)
     day = lags.find_day(SURE_AGAINST_TIMES if timed else SURE)
-    lead = 2 if timed else 1  # how many times deeper than the clock's the readings' own dip must be
-    if 1 < day < 0.97 * clock_day and lags.reaches(clock_day) and lags.depth(day) > lead * lags.depth(clock_day):
-        days = days_a_week(readings, day, SURE_OF_WEEK)
-        return whole_days(day, days), f"found in the readings, though 24 hours are {clock_day:,} steps"
-    days = days_a_week(readings, clock_day, SURE_OF_WEEK if day and not timed else SURE_AGAINST_TIMES)
+    lead = 2 if timed else 1  # how many times deeper than the clock's the readings' dip must be
+    shorter = 1 < day < 0.97 * clock_day and lags.reaches(clock_day)
+    if shorter and lags.depth(day) > lead * lags.depth(clock_day):
+        period = whole_days(day, days_a_week(readings, day, SURE_OF_WEEK))
+        return period, f"found in the readings, though 24 hours are {clock_day:,} steps"
+    sure = SURE_OF_WEEK if day and not timed else SURE_AGAINST_TIMES
+    days = days_a_week(readings, clock_day, sure)
     if days != WEEKDAYS:
         return whole_days(clock_day, days), f"as the readings repeat every {days} days"
-    week = round(WEEKDAYS * DAY / series.interval)  # not always whole days: 7 minutes divide a week and no day
+    week = round(WEEKDAYS * DAY / series.interval)  # 7 minutes divide a week, but no day
     return whole_days(clock_day, WEEKDAYS)._replace(week=week), source
 
 
@@ -89,9 +93,10 @@ def whole_days(day: int, days: int) -> Period:
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """Some sensors whose readings vary, each without its outliers and with mean 0 and deviation 1."""
+    """Some sensors whose readings vary, each without outliers, with mean 0 and deviation 1."""
     values = values[-MOST_STEPS:]
-    varying = np.flatnonzero(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
+    highest = np.fmax.reduce(values, initial=-np.inf)
+    varying = np.flatnonzero(np.fmin.reduce(values, initial=np.inf) < highest)
     if not len(varying):
         return np.empty((len(values), 0))
     values = values[:, varying[:: math.ceil(len(varying) / MOST_SENSORS)]].astype(np.float64)
@@ -101,7 +106,7 @@ def standardised(values: np.ndarray) -> np.ndarray:
 
 
 class Lags:
-    """How far the readings are from themselves at each lag (a variogram). A cycle shows as a dip."""
+    """How far the readings are from themselves at each lag (a variogram). A cycle is a dip."""
 
     def __init__(self, readings: np.ndarray) -> None:
         self.readings = readings
@@ -112,7 +117,7 @@ class Lags:
         return 2 * lag <= len(self.gap)
 
     def depth(self, lag: int) -> float:
-        """How far a lag lies below the cycle of lags around it. A trend tilts them, and leaves this alone."""
+        """How far a lag lies below the lags around it. A trend only tilts them."""
         return float(self.gap[lag - lag // 2 : lag + lag // 2 + 1].mean() - self.gap[lag])
 
     def dips(self) -> list[int]:
@@ -138,9 +143,11 @@ class Lags:
             return 0.0
 
         def correlation(at: np.ndarray | int) -> np.ndarray:
-            return (self.gap[abs(at - span)] + self.gap[at + span] - 2 * self.gap[at]) / (2 * self.gap[span])
+            beside = self.gap[abs(at - span)] + self.gap[at + span]
+            return (beside - 2 * self.gap[at]) / (2 * self.gap[span])
 
-        # Neighbouring steps, and sensors that move together, are no independent witnesses (Bartlett's formula).
+        # Neighbouring steps (by Bartlett's formula) and sensors that move together are no
+        # independent witnesses.
         steps_alike = (correlation(abs(np.arange(-span, span + 1))) ** 2).sum()
         changes = self.readings[span:] - self.readings[:-span]
         changes = np.nan_to_num(changes)
@@ -161,28 +168,30 @@ class Lags:
         clear = [lag for lag in depths if depths[lag] > 0.2 * deepest]
         if clear[0] == WEEKDAYS:
             return 1
-        cycle = min(lag for lag in depths if depths[lag] > 0.8 * deepest)  # its multiples are about as deep
+        # The multiples of a cycle are about as deep as it is.
+        cycle = min(lag for lag in depths if depths[lag] > 0.8 * deepest)
         for lag in clear:  # where weekends are unlike workdays, that cycle is the week
             if any(abs(lag * days - cycle) <= 0.02 * cycle for days in (*SHORT_WEEKS, WEEKDAYS)):
                 return self.sharpen(lag)
         return self.sharpen(cycle)
 
     def sharpen(self, lag: int) -> int:
-        """A dip is flat at its bottom. But a day that is one step off is ten steps off after ten days."""
+        """A dip has a flat bottom. But a day that is one step off is ten off after ten days."""
         near = np.arange(lag - lag // 25, lag + lag // 25 + 1)
         multiples = np.arange(1, min(self.steps * 2 // 3 // near[-1], 4 * WEEKDAYS) + 1)
         return int(near[self.gap[near[:, None] * multiples].mean(axis=1).argmin()])
 
 
 def mean_squared_gaps(readings: np.ndarray) -> np.ndarray:
-    """For each lag, the mean of (x[t] - x[t + lag])² over the pairs that are known. (steps, sensors) → (steps,)."""
+    """For each lag, the mean of the known (x[t] - x[t + lag])²: (steps, sensors) → (steps,)."""
     steps = len(readings)
-    size = 2 ** math.ceil(math.log2(2 * steps))  # padded, so that the end does not wrap round to the start
+    size = 2 ** math.ceil(math.log2(2 * steps))  # padded, so that the end does not wrap round
     filled = np.nan_to_num(readings.T)
     known = np.fft.rfft(~np.isnan(readings.T), size)
     values = np.fft.rfft(filled, size)
     squares = np.fft.rfft(filled**2, size)
-    sums = np.fft.irfft((2 * (squares * known.conj()).real - 2 * abs(values) ** 2).sum(axis=0))[:steps]
+    spectrum = 2 * (squares * known.conj()).real - 2 * abs(values) ** 2  # of a² + b² - 2ab
+    sums = np.fft.irfft(spectrum.sum(axis=0))[:steps]
     pairs = np.fft.irfft((abs(known) ** 2).sum(axis=0))[:steps]
     unrelated = 2.0  # the gap between independent readings, for a lag with hardly any pairs
     return np.where(pairs > 0.02 * pairs[0], sums.clip(0) / pairs.clip(1), unrelated)
@@ -193,14 +202,14 @@ def days_a_week(readings: np.ndarray, day: int, sure: float) -> int:
     count = len(readings) // day
     if count < WEEKDAYS + 4 or not readings.size:
         return WEEKDAYS
-    days = np.ma.masked_invalid(readings[-count * day :]).reshape(count, day, -1)  # (days, day, sensors)
+    days = np.ma.masked_invalid(readings[-count * day :]).reshape(count, day, -1)
 
     def unlikeness(lag: int) -> np.ndarray:
         """Of each day to the one `lag` days before, as a logarithm: (days - lag, sensors)."""
         return np.ma.log(abs(days[lag:] - days[:-lag]).mean(axis=1) + 0.01)
 
     def lead(lag: int) -> np.ndarray:
-        """For each day, how much closer it is to the day `lag` before than to that day's neighbours."""
+        """How much closer each day is to the day `lag` before than to that day's neighbours."""
         leads = (unlikeness(lag - 1)[2:] + unlikeness(lag + 1)) / 2 - unlikeness(lag)[1:]
         return np.ma.median(leads, axis=1).compressed()
 

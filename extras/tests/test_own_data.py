@@ -17,7 +17,9 @@ IDS = ["=SUM(A1)", 'Main St, "north"', "dead", "constant", "late"]
 def counts():
     values = data.simulate(5, 60).values[::12] // 40  # hourly, with true zeros at night
     values[:, 2], values[:, 3], values[:1200, 4] = np.nan, 3, np.nan
-    return pd.DataFrame(values, pd.date_range("2024-01-01", periods=len(values), freq="h", name="time"), IDS)
+    return pd.DataFrame(
+        values, pd.date_range("2024-01-01", periods=len(values), freq="h", name="time"), IDS
+    )
 
 
 @pytest.fixture(scope="module")
@@ -37,25 +39,37 @@ def test_zeros_are_readings_and_odd_sensors_do_no_harm(folder):
 
 def test_sensors_match_by_id_and_ids_stay_text(folder, tmp_path):
     counts()[:-12].iloc[:, ::-1].assign(new=7.5).to_csv(tmp_path / "recent.csv")
-    stage2("--predict", folder / "best.pt", "--data", tmp_path / "recent.csv", "--to", tmp_path / "next.csv")
+    stage2(
+        "--predict",
+        folder / "best.pt",
+        "--data",
+        tmp_path / "recent.csv",
+        "--to",
+        tmp_path / "next.csv",
+    )
     header, *rows = csv.reader((tmp_path / "next.csv").open())
     assert header == ["time", "'=SUM(A1)", *IDS[1:]]
     assert [pd.Timestamp(row[0]) for row in rows] == list(counts().index[-12:])
-    expected = np.load(folder / "test.npz")["prediction"][-1]
-    np.testing.assert_allclose(np.array(rows)[:, 1:].astype(float), expected, rtol=0.02, atol=0.02)
+    expected = np.load(folder / "test.npz")["prediction"][-1].clip(0)
+    expected[:, 2] = np.nan  # the dead sensor
+    written = [[float(cell or "nan") for cell in row[1:]] for row in rows]
+    np.testing.assert_allclose(written, expected, rtol=0.02, atol=0.02)
 
 
 def test_a_short_file_is_padded_and_read_as_the_training_file_was(folder, tmp_path, capsys):
-    counts()["2024-02-03 00:00":"2024-02-03 05:00"].to_csv(tmp_path / "recent.csv", date_format="%d/%m/%Y %R")
+    counts()["2024-02-03 00:00":"2024-02-03 05:00"].to_csv(
+        tmp_path / "recent.csv", date_format="%d/%m/%Y %R"
+    )
     result = predict(folder / "best.pt", data=tmp_path / "recent.csv")
-    assert str(result.times[0]) == "2024-02-03T06:00:00" and np.isfinite(result.values).all()
+    assert str(result.times[0]) == "2024-02-03T06:00:00"
+    assert np.isfinite(result.values).all(axis=0).tolist() == [True, True, False, True, False]
     assert "got 6" in capsys.readouterr().out
 
 
 def test_what_is_wrong_with_recent_readings_is_named(folder, tmp_path, capsys):
     recent = tmp_path / "recent.csv"
     for table, to, cause in [
-        (counts().drop(columns="late"), "next.csv", "lacks sensor late"),
+        (counts().add_prefix("other "), "next.csv", "lacks every sensor"),
         (counts()[::2], "next.csv", "every 7200s"),
         (counts(), "recent.csv", "would replace"),
         (counts(), "nowhere/next.csv", "could not write"),
@@ -70,5 +84,12 @@ def test_without_an_interval_there_is_no_calendar(tmp_path):
     np.save(tmp_path / "bare.npy", counts().to_numpy())
     stage1("--data", tmp_path / "bare.npy", "--out", tmp_path, *SMALL)
     stage2("--out", tmp_path, *BRIEF)
-    stage2("--predict", tmp_path / NAME / "best.pt", "--data", tmp_path / "bare.npy", "--to", tmp_path / "next.csv")
+    stage2(
+        "--predict",
+        tmp_path / NAME / "best.pt",
+        "--data",
+        tmp_path / "bare.npy",
+        "--to",
+        tmp_path / "next.csv",
+    )
     assert pd.read_csv(tmp_path / "next.csv")["step"].tolist() == list(range(1, 13))

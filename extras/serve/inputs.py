@@ -1,0 +1,147 @@
+"""Readings for a finished model: from a file, an array or a DataFrame, and as it was trained."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from data import BENCHMARKS, Series, Timeline
+from extras.serve.clock import by_trained_clock
+from extras.serve.models import Model, Trained
+from harness.console import UserError, say
+from harness.flags import Settings, build, names
+from harness.reading import apply_flags
+from harness.seams import extra
+from harness.sources import DataConfig, array_series, load
+
+NAMED = 9  # sensors in a message
+ARRAY = "the array"
+FRAME = "the DataFrame"
+
+
+def listed(ids: Iterable[str]) -> str:
+    ids = list(ids)
+    more = f" and {len(ids) - NAMED:,} more" if len(ids) > NAMED else ""
+    return ", ".join(ids[:NAMED]) + more
+
+
+def data_name(data: Any) -> str:
+    if isinstance(data, str | os.PathLike):
+        return os.fspath(data)
+    return FRAME if hasattr(data, "columns") else ARRAY
+
+
+def data_config(model: Model, flags: Settings) -> DataConfig:
+    """The data flags. Those that are left out are as in the model's training."""
+    name = data_name(flags["data"])
+    given = {
+        flag: as_typed(flag, flags[flag]) for flag in flags.keys() & names(DataConfig) - {"data"}
+    }
+    given["data"] = name
+    if not isinstance(model, Trained):
+        return build(DataConfig, given)
+
+    task = model.task
+    if given.get("horizon", task.horizon) > task.horizon:
+        cause = f"--horizon {given['horizon']}: {model.source} was trained for {task.horizon} steps"
+        raise UserError(f"{cause}. Ask for no more, train anew, or use the model simulated")
+    trained = asdict(model.data)
+    if name == ARRAY:
+        trained["channel"] = trained["channel"] if np.ndim(flags["data"]) == 3 else ""
+    if name != model.data.data and os.path.abspath(name) != model.data.data:
+        trained["start_time"] = ""  # it was the first time of another file
+    trained["missing"] = str(model.data.marker)
+    trained["interval"] = f"{task.interval}s" if task.interval else ""
+    trained["keep_columns"] = tuple(model.ids)
+    fixed = dict(graph="none", input_len=task.input_len)  # the checkpoint holds its graph
+    return build(DataConfig, trained | given | fixed)
+
+
+def as_typed(flag: str, value: Any) -> Any:
+    """A keyword of `predict` as the command line gives it: missing=0 is "0"."""
+    default = getattr(DataConfig, flag)
+    if isinstance(default, tuple):
+        return tuple(value) if isinstance(value, list | tuple) else (value,)
+    if isinstance(default, str):
+        return str(value)
+    if flag in ("horizon", "input_len") and not (isinstance(value, int | np.integer) and value > 0):
+        raise UserError(f"{flag}={value!r} is no number of steps: give a whole number from 1 on")
+    return value
+
+
+def read(data: Any, cfg: DataConfig) -> Series:
+    if isinstance(data, str | os.PathLike):
+        series = load(cfg)
+    else:
+        if cfg.data == FRAME:
+            series = extra("readers", "reading a DataFrame").read_frame(data, cfg)
+        else:
+            series = array_series(as_array(data), cfg.channel)
+        apply_flags(series, cfg)
+    say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
+    return series
+
+
+def as_array(data: Any) -> np.ndarray:
+    """(steps,) is one sensor. What a masked array hides is missing."""
+    shape = "give a path, a DataFrame, or numbers as (steps, sensors[, channels])"
+    try:
+        array = np.ma.asarray(data, dtype=np.float32).filled(np.nan)
+    except (TypeError, ValueError, RuntimeError):
+        raise UserError(f"data holds no plain numbers: {shape}") from None
+    if not 1 <= array.ndim <= 3:
+        raise UserError(f"data has the shape {array.shape}: {shape}")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def as_trained(series: Series, model: Trained, cfg: DataConfig) -> Series:
+    """The model's sensors, in its order. One that the readings lack has only missing ones."""
+    task = model.task
+    if task.weekdays and series.times is None:
+        cause = f"the model reads the calendar, and {cfg.data} has no times"
+        raise UserError(f"{cause}: give --start-time")
+    if task.slots and series.times is None:
+        say("note: without times, the first row is taken to be at training's first time of day")
+    if task.interval and series.interval != task.interval:
+        cause = f"the model was trained on a step every {task.interval}s, not {series.interval}s"
+        raise UserError(f"{cause}: resample the readings, or use the model simulated")
+
+    ids = series.ids
+    if ids == [str(n) for n in range(len(ids))] and cfg.data not in BENCHMARKS:  # bare columns
+        if len(ids) == len(model.ids):
+            ids = model.ids
+        elif len(ids) < len(model.ids) or not set(model.ids) <= set(ids):
+            cause = f"{cfg.data} has {len(ids)} unnamed columns, for {len(model.ids)} sensors"
+            raise UserError(f"{cause}: give a column for each, in training's order, even if empty")
+    column = {name: n for n, name in enumerate(ids)}
+    retired = [name for name in model.ids if name not in column]
+    if len(retired) == len(model.ids):
+        cause = f"{cfg.data} lacks every sensor of the model ({listed(model.ids)})"
+        raise UserError(f"{cause}: name them as in training, or use the model simulated")
+    if retired:
+        say(f"note: {cfg.data} lacks sensor {listed(retired)}, taken to have no readings")
+    known = set(model.ids)
+    new = [name for name in ids if name not in known]
+    if new:
+        remedy = "the model simulated forecasts any sensor"
+        say(f"note: left out, since the model was not trained on them: {listed(new)} ({remedy})")
+
+    values = series.values
+    if ids != model.ids:
+        values = values.take([column.get(name, 0) for name in model.ids], axis=1)
+        values[:, [name not in column for name in model.ids]] = np.nan
+    return replace(series, values=values, ids=model.ids, graph=None)
+
+
+def timeline_for(series: Series, model: Model) -> Timeline:
+    """A trained model gets the calendar that it knows, and no more of it."""
+    if not isinstance(model, Trained):
+        return Timeline(series, model.machine.device)
+    if model.task.weekdays:
+        series = by_trained_clock(series, model.zone)
+    timeline = Timeline(replace(series, interval=model.task.interval), model.machine.device)
+    if not model.task.weekdays:
+        timeline.clock[:, 1] = 0
+    return timeline

@@ -1,0 +1,150 @@
+"""What --predict and --score can be given: a trained run's best.pt, or portable encoders alone.
+
+Both forecast piece by piece, as (B, K, H, N). K is 1, or with a level 3: the forecast, its lower
+bound and its upper bound.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from data import Timeline
+from extras.portable import forecaster as portable
+from extras.portable.periods import Period
+from forecast import System
+from harness.checkpoints import load_checkpoint
+from harness.console import UserError, say
+from harness.flags import Settings, build
+from harness.machine import Machine, Run
+from harness.sources import DataConfig
+
+SHIPPED = "simulated"
+ROW_FOOTPRINT = 192  # numbers for one sensor in one window, as Machine.fitting counts them
+STEPS_AT_ONCE = 1024
+
+
+def quantiles_for(level: float) -> list[float]:
+    return [0.5, 0.5 - level / 200, 0.5 + level / 200] if level else [0.5]
+
+
+class Untrained:
+    """Portable encoders, which forecast any sensors and any horizon."""
+
+    def __init__(self, source: str, machine: Machine) -> None:
+        self.source = source
+        self.machine = machine
+        self.net = portable.load(source)
+        self.zone = ""  # it reads no calendar
+
+    def prepare(self, timeline: Timeline, steps: int, period: Period, horizon: int) -> None:
+        """Measure the network on its first `steps` steps. No weight changes."""
+        self.net.fit(timeline, steps, period)
+        if horizon > portable.LONGEST_HORIZON:
+            say(f"note: the encoders learned to forecast only {portable.LONGEST_HORIZON} steps")
+        self.horizon = horizon
+        self.reach = self.net.reach
+
+    def piece(self, timeline: Timeline, now: Tensor, level: float) -> Tensor:
+        found = self.net.quantiles(timeline, timeline.send(now), self.horizon, quantiles_for(level))
+        return ordered(found.float().permute(0, 3, 1, 2))
+
+    def forecasts(
+        self, timeline: Timeline, windows: Tensor, level: float, label: str
+    ) -> Iterator[Tensor]:
+        size = self.machine.fitting(ROW_FOOTPRINT * len(timeline.sensors))
+        compute = partial(self.piece, timeline, level=level)
+        return self.machine.share(compute, windows, size, label)
+
+
+class Trained:
+    """A best.pt, with any predictor and any encoders. It is bound to its sensors and horizon."""
+
+    def __init__(self, source: str, saved: Settings, machine: Machine, model_flag: str) -> None:
+        self.source = source
+        self.saved = saved
+        self.machine = machine
+        own = saved["config"]["model"]
+        self.own_file = ":" in own
+        if self.own_file and ":" not in model_flag:  # a checkpoint runs no code
+            cause = f"{source} was trained with a predictor in a file of its own"
+            raise UserError(f"{cause}: add --model {own}")
+        if self.own_file:
+            saved["config"]["model"] = model_flag
+        self.system = System(saved, machine)
+        self.task = self.system.task
+        self.ids: list[str] = saved["ids"]
+        self.zone: str = saved.get("zone", "")  # format 1 kept none
+        self.data = build(DataConfig, saved["data"])
+        histories = [encoder.reach for encoder in self.system.encoders.values()]
+        self.reach = max(self.task.input_len, self.system.model.predictor.reach, *histories)
+        self.guide: Untrained | None = None
+
+    def prepare(self, timeline: Timeline, steps: int, period: Period | None, horizon: int) -> None:
+        """With a period, the shipped encoders stand by: they know how unsure each forecast is."""
+        self.horizon = horizon
+        self.first_negative = first_negative(timeline)
+        if period is not None:
+            self.guide = Untrained(SHIPPED, self.machine)
+            self.guide.prepare(timeline, steps, period, horizon)
+
+    def forecasts(
+        self, timeline: Timeline, windows: Tensor, level: float, label: str
+    ) -> Iterator[Tensor]:
+        done = 0
+        for forecast, _ in self.system.forecasts(timeline, windows, label):
+            now = windows[done : done + len(forecast)]
+            done += len(now)
+            forecast = forecast[:, None, : self.horizon].float()  # (B, 1, H, N)
+            forecast = forecast.maximum(floor(self.first_negative, now))
+            if level and self.guide is not None:
+                forecast = with_bounds(forecast, self.guide.piece(timeline, now, level).cpu())
+            yield forecast
+
+
+Model = Untrained | Trained
+
+
+def open_model(source: str, flags: Settings) -> Model:
+    machine = Machine(build(Run, flags))
+    if source == SHIPPED:
+        return Untrained(source, machine)
+    path = Path(source)
+    if not path.is_file():
+        raise UserError(f"no such model file: {source}. Give a run's best.pt, or {SHIPPED}")
+    if portable.is_portable(path):
+        return Untrained(source, machine)
+    return Trained(source, load_checkpoint(path, "forecaster"), machine, flags.get("model", ""))
+
+
+def ordered(found: Tensor) -> Tensor:
+    """A narrow interval may miss a forecast that was rounded to a whole count."""
+    if found.shape[1] == 1:
+        return found
+    forecast, lower, upper = found.unbind(1)
+    return torch.stack([forecast, lower.minimum(forecast), upper.maximum(forecast)], 1)
+
+
+def with_bounds(forecast: Tensor, guide: Tensor) -> Tensor:
+    """The guide's interval, laid around another forecast, and wider where the two disagree."""
+    median, lower, upper = guide.split(1, dim=1)
+    shift = forecast - median
+    return torch.cat([forecast, lower + shift.clamp(max=0), upper + shift.clamp(min=0)], 1)
+
+
+def first_negative(timeline: Timeline) -> Tensor:
+    """For each sensor, the first step with a reading below 0, or else the series' length: (N,)."""
+    steps = len(timeline.values)
+    first = torch.full_like(timeline.sensors, steps)
+    for start in reversed(range(0, steps, STEPS_AT_ONCE)):
+        negative = timeline.values[start : start + STEPS_AT_ONCE] < 0
+        if negative.any():
+            first = torch.where(negative.any(0), start + negative.byte().argmax(0), first)
+    return first.cpu()
+
+
+def floor(first_negative: Tensor, now: Tensor) -> Tensor:
+    """0 for a sensor that has had no reading below 0 before `now`: (B, 1, 1, N)."""
+    return torch.where(first_negative < now[:, None], -torch.inf, 0.0)[:, None, None]

@@ -1,0 +1,64 @@
+"""The flags of --predict and --score: each is checked, and acts or gets a note."""
+
+from pathlib import Path
+from typing import Any
+
+from data import BENCHMARKS
+from extras.serve.inputs import ARRAY
+from extras.serve.models import Model, Trained
+from harness.console import UserError
+from harness.flags import Settings, names
+from harness.idle import TABLE_FLAGS, Reasons, note_idle
+from harness.sources import DataConfig
+
+OF_BOTH = {"level", "device", "dtype", "memory", "model"}
+OWN_FLAGS = {
+    "predict": {"predict", "to"},
+    "score": {"score", "out", "name", "dark", "seed", "split", "resume", "overwrite"},
+}
+
+
+def checked_level(level: Any) -> float:
+    """In percent; 0 if no interval is asked for."""
+    if level and not (isinstance(level, int | float) and 1 <= level < 100):
+        raise UserError(f"--level {level} is no percentage from 1 to below 100: write 80, say")
+    return float(level or 0)
+
+
+def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -> None:
+    used = names(DataConfig) - {"split"} | OF_BOTH | OWN_FLAGS[mode]
+    reasons: Reasons = dict.fromkeys(flags.keys() - used, f"--{mode} trains nothing")
+    for other in OWN_FLAGS.keys() - {mode}:
+        reasons |= dict.fromkeys(OWN_FLAGS[other], f"it is for --{other}, not for --{mode}")
+    reasons |= source_reasons(cfg)
+
+    if not (isinstance(model, Trained) and model.own_file):
+        reasons["model"] = f"{model.source} settles the model"
+    if isinstance(model, Trained):
+        reasons["graph"] = reasons["graph_kind"] = "the model keeps the graph of its training"
+        if flags.get("input_len") != model.task.input_len:
+            reasons["input_len"] = f"the model was trained to read {model.task.input_len} steps"
+        if mode == "predict" and not flags.get("level"):
+            reasons["period"] = "the model keeps the period of its training"
+    elif mode == "predict":
+        reasons["input_len"] = "the portable encoders always read the same steps"
+    if mode == "score" and not flags.get("dark"):
+        reasons["seed"] = "only --dark draws anything"
+    note_idle(flags, reasons)
+
+
+def source_reasons(cfg: DataConfig) -> Reasons:
+    reasons: Reasons = {}
+    benchmark = cfg.data in BENCHMARKS
+    if not benchmark:
+        reasons["data_dir"] = "--data names no benchmark"
+    array = cfg.data in ("demo", ARRAY) or Path(cfg.data).suffix.lower() in (".npy", ".npz")
+    if array or (benchmark and cfg.data.startswith("PEMS0")):
+        reasons |= dict.fromkeys(TABLE_FLAGS, "the data is not a table")
+    if array and cfg.data != "demo" and not cfg.start_time:
+        reasons["time_zone"] = "the data has no times"
+    if cfg.data == "demo":
+        reasons["channel"] = "the demo has one channel"
+    if cfg.graph == "none" or not (cfg.graph or benchmark):
+        reasons["graph_kind"] = "no graph file is read"
+    return reasons

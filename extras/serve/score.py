@@ -1,0 +1,212 @@
+"""--score: how good a finished model is on the test split of some data. Nothing is trained."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from data import Timeline, score, split_windows
+from extras.portable.periods import find_period
+from extras.serve import inputs
+from extras.serve.baselines import Baselines
+from extras.serve.dark import DarkTimeline
+from extras.serve.intervals import Calibration, held
+from extras.serve.models import SHIPPED, Trained, open_model
+from extras.serve.options import checked_level, note_idle_flags
+from extras.serve.report import report
+from extras.serve.spool import Spool
+from harness.console import UserError, say
+from harness.files import digest
+from harness.flags import Settings
+from harness.growing import GrowingArrays
+from harness.locks import lock
+from harness.pretrained import weights_digest
+from harness.ranks import WORLD
+from harness.results import write_metrics
+
+BASELINE_PAIRS = 2**14  # of window and sensor in a piece
+
+
+class Trial:
+    """A model, ready to forecast the windows of some data. It measures training steps only."""
+
+    def __init__(self, source: str, flags: Settings) -> None:
+        self.level = checked_level(flags.get("level"))
+        self.model = model = open_model(source, flags)
+        usual_data = model.data.data if isinstance(model, Trained) else "demo"
+        self.cfg = cfg = inputs.data_config(model, {"data": usual_data} | flags)
+        series = inputs.read(cfg.data, cfg)
+        if isinstance(model, Trained):
+            series = inputs.as_trained(series, model, cfg)
+        self.series = series
+        self.fingerprint = digest(series.values, series.ids, series.interval, series.times)
+        self.train, self.val, self.test = splits = split_windows(series, cfg)
+        say("windows: {:,} training, {:,} validation, {:,} test".format(*map(len, splits)))
+        if isinstance(model, Trained):
+            self.check_unseen(model)
+
+        self.timeline = whole = inputs.timeline_for(series, model)
+        steps = len(self.train)  # stop short of validation's first input
+        period = find_period(series, steps, cfg.period)
+        self.baselines = Baselines(whole, period, cfg.input_len, cfg.horizon, steps)
+        if isinstance(model, Trained) and not self.level:
+            model.prepare(whole, steps, None, cfg.horizon)
+        else:
+            model.prepare(whole, steps, period, cfg.horizon)
+        if flags.get("dark"):
+            self.timeline = DarkTimeline(whole, flags["dark"], cfg.input_len, flags.get("seed", 0))
+
+    def check_unseen(self, model: Trained) -> None:
+        """Another split of the model's own data may put windows that it knows into the test."""
+        if model.saved["config"]["fingerprint"] != self.fingerprint:
+            cause = "these are not the readings of the model's training"
+            say(f"note: {cause}: see that it never saw their test split")
+            return
+        training, validation, _ = model.saved["config"]["windows"]
+        if len(self.train) + len(self.val) < training + validation:
+            cause = f"{model.source} was trained or chosen on some of these test windows"
+            raise UserError(f"{cause}: leave --split out, or make the test split shorter")
+
+    def calibrate(self) -> Calibration:
+        """On the validation windows whose targets end before the first test window's inputs."""
+        end = int(self.test[0]) - self.cfg.input_len - self.cfg.horizon
+        calibration = Calibration(self.model, self.timeline, self.val[self.val <= end], self.level)
+        if calibration.enough:
+            say(f"{self.level:g} % interval, {calibration}")
+        else:
+            say("note: the validation split is too short to calibrate the interval on")
+        return calibration
+
+    def targets(self, now: Tensor) -> Tensor:
+        return self.timeline.future(self.timeline.send(now), self.cfg.horizon).mT.cpu()  # (B, H, N)
+
+    def dark_targets(self, now: Tensor) -> Tensor:
+        assert isinstance(self.timeline, DarkTimeline)
+        return self.targets(now).where(self.timeline.dark(now).cpu()[:, None], torch.nan)
+
+
+def run_score(flags: Settings) -> None:
+    if WORLD > 1:
+        raise UserError("--score runs in one process: start it without torchrun")
+    begun = time.monotonic()
+    source = flags["score"]
+    trial = Trial(source, flags)
+    note_idle_flags("score", flags, trial.model, trial.cfg)
+    out = flags.get("out") or Path("runs", Path(trial.cfg.data).stem)
+    folder = Path(out, flags.get("name") or usual_name(source))
+    config = settings_of(trial, flags)
+    with lock(folder / "best.pt"):  # as training does
+        metrics = earlier_metrics(folder, config, flags)
+        if metrics is None:
+            metrics = measure(trial, folder, config)
+            metrics |= dict(seconds=time.monotonic() - begun, config=config)
+            write_metrics(folder / "metrics.json", metrics)
+            for spool in folder.glob(".*.spool"):
+                spool.unlink()
+    report(metrics, simulated=trial.cfg.data == "demo")
+    say(f"saved in {folder}")
+
+
+def usual_name(source: str) -> str:
+    if source == SHIPPED:
+        return source
+    path = Path(source).absolute()
+    return f"{path.parent.name if path.stem == 'best' else path.stem}-scored"
+
+
+def settings_of(trial: Trial, flags: Settings) -> Settings:
+    """All that the forecasts depend on, as JSON has it."""
+    model = trial.model
+    net = model.system.model if isinstance(model, Trained) else model.net
+    weights = weights_digest(trial.series.graph, net.state_dict())
+    config = asdict(trial.cfg)
+    config |= dict(score=model.source, level=trial.level, dark=flags.get("dark", 0.0))
+    config |= dict(seed=flags.get("seed", 0), dtype=model.machine.precision)
+    config |= dict(fingerprint=trial.fingerprint, graph_and_weights=weights)
+    return json.loads(json.dumps(config))
+
+
+def earlier_metrics(folder: Path, config: Settings, flags: Settings) -> Settings | None:
+    """What --resume finds finished. Any other result is replaced only by --overwrite."""
+    if (folder / "best.pt").exists() or (folder / "last.pt").exists():
+        raise UserError(f"{folder} holds a trained model and its scores: give another --name")
+    file = folder / "metrics.json"
+    if not file.exists():
+        return None
+    if flags.get("resume"):
+        try:
+            metrics = json.loads(file.read_text())
+        except ValueError:
+            metrics = {}
+        if metrics.get("config") == config:
+            return metrics
+    if not flags.get("overwrite"):
+        raise UserError(f"{file} exists: --overwrite replaces it, and another --name keeps it")
+    return None
+
+
+def measure(trial: Trial, folder: Path, config: Settings) -> Settings:
+    """Forecast validation and test, write test.npz, and give the metrics."""
+    model = trial.model
+    timeline = trial.timeline
+
+    def spooled(split: str, windows: Tensor, level: float) -> Spool:
+        shape = 3 if level else 1, trial.cfg.horizon, len(timeline.sensors)
+        spool = Spool(folder / f".{split}-{digest(config)}.spool", windows, shape)
+        spool.fill(lambda rest: model.forecasts(timeline, rest, level, split))
+        return spool
+
+    calibration = trial.calibrate() if trial.level else None
+    val = spooled("validating", trial.val, 0)
+    test = spooled("testing", trial.test, trial.level)
+    metrics = dict(val=score((found[:, 0], trial.targets(now)) for now, found in val))
+    (folder / "metrics.json").unlink(missing_ok=True)  # it must never describe another test.npz
+    metrics |= save_test(trial, test, calibration, folder / "test.npz")
+    if isinstance(timeline, DarkTimeline):
+        metrics["dark"] = score((found[:, 0], trial.dark_targets(now)) for now, found in test)
+    return metrics | dict(baselines=score_baselines(trial))
+
+
+def save_test(trial: Trial, test: Spool, calibration: Calibration | None, path: Path) -> Settings:
+    inside = 0
+    known = 0
+
+    def stored() -> Iterator[tuple[Tensor, Tensor]]:
+        nonlocal inside, known
+        for now, found in test:
+            target = trial.targets(now)
+            arrays.append(prediction=found[:, 0], target=target)
+            if calibration is not None:
+                found = calibration.apply(found, now)
+                arrays.append(lower=found[:, 1], upper=found[:, 2])
+                inside += int(held(found, target).sum())
+                known += int(target.isfinite().sum())
+            if isinstance(trial.timeline, DarkTimeline):
+                arrays.append(dark=trial.timeline.dark(now).cpu())
+            yield found[:, 0], target
+
+    with GrowingArrays(path) as arrays:
+        metrics = dict(test=score(stored()))
+        arrays.save()
+    if calibration is not None:
+        interval = dict(level=trial.level, stretch=calibration.stretch)
+        metrics["interval"] = interval | dict(coverage=inside / known)
+    return metrics
+
+
+def score_baselines(trial: Trial) -> Settings:
+    timeline = trial.timeline
+    pieces = trial.test.split(max(BASELINE_PAIRS // len(timeline.sensors), 1))
+
+    def scores(baseline: Callable[[Timeline, Tensor], Tensor]) -> Settings:
+        forecasts = (baseline(timeline, timeline.send(now)).mT.cpu() for now in pieces)
+        return score(zip(forecasts, map(trial.targets, pieces), strict=True))
+
+    found = dict(last_value=scores(trial.baselines.last_value))
+    if trial.baselines.cycle:
+        found["weekly_median"] = scores(trial.baselines.weekly_median)
+    return found
