@@ -1,0 +1,3 @@
+from extras.rivals.contest import main
+
+main()
