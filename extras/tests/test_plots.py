@@ -1,0 +1,77 @@
+"""The figures, at toy sizes."""
+
+import pytest
+import torch
+from matplotlib.image import imread
+
+import pretrain
+from extras import plots
+from extras.plots.views import view
+from extras.tests.support import array_flags, refusal, stage1, stage2
+from harness.job import Job
+
+BRIEF = ["--preset", "small", "--epochs", 1, "--steps", 2]
+SMALL = [*BRIEF, "--dim", 16, "--tokens", 128]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """The paper's encoders, a variant, and a released one, with predictors on them."""
+    folder = tmp_path_factory.mktemp("plots")
+    flags = array_flags(folder, sensors=4, days=3)
+    stage1(*flags, *SMALL, "--history", 96, "--masks", "temporal", "spatial", "tsformer")
+    stage1(*flags, *SMALL, "--by-day", "--masks", "mixed")
+    for model, encoder in ("staeformer", "none"), ("staeformer", "temporal"), ("step", "tsformer"):
+        stage2(*flags, *BRIEF, "--model", model, "--encoders", encoder)
+    return folder / "run"
+
+
+def opened(run, mask):
+    encoder = pretrain.load_pretrained(run / f"{mask}.pt").encoder
+    return encoder, Job({"out": str(run), "dtype": "float32", "device": "cpu"})
+
+
+def test_every_figure_is_drawn(run, capsys):
+    plots.main([str(run)])
+    drawn = {path.stem: imread(path) for path in run.glob("*.png")}
+    wanted = {"learning-curves", "error-by-horizon", "forecast-staeformer", "forecast-step"}
+    wanted |= {"reconstruction-spatial", "attention-spatial", "learned-graph-step-tsformer"}
+    wanted |= {f"adaptive-embedding-staeformer-{encoder}" for encoder in ("none", "temporal")}
+    for mask in ("temporal", "tsformer", "mixed"):
+        kinds = "reconstruction", "attention", "positions", "similarity"
+        wanted |= {f"{kind}-{mask}" for kind in kinds}
+    assert drawn.keys() == wanted
+    assert all(picture.std() > 0.05 for picture in drawn.values())
+    assert "no encoder" in refusal(capsys, plots.main, [str(run / "nowhere")])
+
+
+@pytest.mark.parametrize("mask", ["temporal", "spatial", "tsformer"])
+@torch.no_grad()
+def test_a_figure_shows_what_the_stages_compute(run, mask):
+    encoder, job = opened(run, mask)
+    row = view(encoder, job)
+    restored = row.restore()
+    inputs, _ = encoder.draw(job.timeline, row.now, row.row, torch.Generator().manual_seed(1))
+    error = (restored.guess - row.values[restored.hidden]).abs().nanmean()
+    torch.testing.assert_close(error, encoder(*inputs), rtol=1e-4, atol=0)
+
+    kept = encoder.encode(job.timeline, row.now, 1, job.machine)[0, row.sensor, 0]
+    shown = row.represent()[row.sensor if encoder.spatial else -1]
+    torch.testing.assert_close(shown, kept, rtol=0, atol=1e-4)
+    torch.testing.assert_close(row.attention().sum(1), torch.ones(encoder.length))
+
+
+@torch.no_grad()
+def test_the_released_functions_take_a_released_autoencoder(run):
+    encoder, job = opened(run, "mixed")
+    history, labels, where = plots.one_row(encoder, job)
+    assert plots.attention_weights(encoder, history).shape == (len(labels), len(labels))
+    assert where.startswith("sensor ")
+
+
+def test_tsne_keeps_clusters_apart():
+    torch.manual_seed(0)
+    group = torch.arange(60) % 3
+    points = plots.tsne(torch.randn(60, 9) + 9 * torch.eye(9)[group])
+    nearest = torch.cdist(points, points).fill_diagonal_(1e9).argmin(1)
+    assert (group[nearest] == group).all()
