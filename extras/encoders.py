@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from extras.portable.stage1 import ENCODERS as PORTABLE
 from extras.released import ReleasedEncoder
 from extras.variants import VARIANTS, AuthorsEncoder
 from harness.console import UserError, say
@@ -19,6 +20,8 @@ def find(mask: str, family: str) -> Any:
         return VARIANTS.get(mask, PaperEncoder)
     if family == "authors":
         return AuthorsEncoder
+    if family == "portable":
+        return PORTABLE[mask]
     if family == "released":
         return ReleasedEncoder
     raise UserError(f"this stdmae knows no {family} encoder: upgrade stdmae")
@@ -26,7 +29,12 @@ def find(mask: str, family: str) -> Any:
 
 def choose(mask: str, preset: str, flags: Settings) -> Any:
     """The preset's encoder, unless that lacks a given flag which the released one has."""
-    usual = find(mask, "paper" if preset in PaperEncoder.presets else "released")
+    if preset in PaperEncoder.presets:
+        usual = find(mask, "paper")
+    elif {mask, *flags.get("masks", ())} <= PORTABLE.keys():
+        usual = PORTABLE[mask]
+    else:  # a portable encoder could not be joined with the other masks
+        usual = ReleasedEncoder
     foreign = sorted(flags.keys() & names(ReleasedEncoder.Config) - names(usual.Config))
     if not foreign:
         return usual

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from data import Series, Timeline
-from harness.checkpoints import load_if_there
+from harness.checkpoints import family_of, load_if_there
 from harness.console import UserError, say
 from harness.files import digest
 from harness.flags import Settings, build, spelled
@@ -28,7 +28,26 @@ def load_encoders(wanted: Sequence[str], job: Job) -> dict[str, Settings]:
     if "none" in wanted:
         raise UserError("--encoders none stands alone: name either it or the encoders")
     paths = [Path(job.run.out, f"{name}.pt") for name in job.possible("encoders", wanted)]
-    return {path.stem: load_encoder(path, job.flags, job) for path in paths}
+    encoders = {path.stem: load_encoder(path, job.flags, job) for path in paths}
+    families = {family_of(saved["config"]) for saved in encoders.values()}
+    if "portable" in families and len(families) > 1:
+        remedy = "name one of them with --encoders, or pretrain both with the same flags"
+        raise UserError(f"a portable encoder cannot be joined with another kind: {remedy}")
+    return encoders
+
+
+def outermost(encoders: dict[str, Settings]) -> dict[str, Settings]:
+    """Without an encoder that another holds, weight for weight: it would be computed twice."""
+
+    def within(inner: Settings, outer: Settings) -> bool:
+        return inner.keys() < outer.keys() and all(inner[key].equal(outer[key]) for key in inner)
+
+    states = [saved["weights"] for saved in encoders.values()]
+    return {
+        name: saved
+        for name, saved in encoders.items()
+        if not any(within(saved["weights"], state) for state in states)
+    }
 
 
 def load_encoder(path: Path, flags: Settings, setup: Job) -> Settings:

@@ -17,7 +17,7 @@ from harness.files import write
 from harness.flags import Settings
 from harness.growing import GrowingArrays
 from harness.job import Job
-from harness.pretrained import weights_digest
+from harness.pretrained import outermost, weights_digest
 from harness.ranks import by_first
 from harness.record import Record
 from harness.sources import DataConfig
@@ -59,7 +59,7 @@ def header(job: Job, stage: Any, cfg: Any, task: Any, encoders: Settings) -> Set
         task=asdict(task) | {"graph": None if graph is None else torch.from_numpy(graph)},
         ids=job.series.ids,
         zone=job.series.zone,
-        encoders=encoders,
+        encoders=outermost(encoders),
     )
 
 

@@ -1,1 +1,1 @@
-"""Our own encoders, which are not the paper's: they know no unit and no sensor, so one set of weights fits any network."""
+"""Our own encoders, not the paper's. They know no unit and no sensor, so they fit any network."""

@@ -1,5 +1,7 @@
 """The parts that both portable encoders are built from."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -35,6 +37,11 @@ class SelfAttention(nn.Module):
         keys = self.norm(x)  # with one head, the query's matrix can stand for the key's too
         scores = self.query(keys) @ keys.mT / x.shape[-1] ** 0.5
         return x + scores.softmax(-1) @ self.value(keys)
+
+
+def float32(device: torch.device) -> AbstractContextManager:
+    """Suspend autocast: the encoders compute in original units, which may be in the millions."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 def zero_linear(inputs: int, outputs: int) -> nn.Linear:

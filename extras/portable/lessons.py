@@ -1,24 +1,32 @@
-"""What is hidden from each encoder, and the loss on restoring it: alike for simulated and for real networks."""
+"""What is hidden from each encoder, and the loss on restoring it, on simulated and real networks."""
 
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from data import Timeline
-from extras.portable.forecaster import encode
+from extras.portable.forecaster import LONGEST_HORIZON
 from extras.portable.layers import pinball
-from extras.portable.profile import Profile
 from extras.portable.rows import PATCH, Rows, read_rows
-from extras.portable.spatial import Neighbourhoods, SpatialEncoder, neighbourhoods
-from extras.portable.temporal import TemporalEncoder
+from extras.portable.spatial import Corrected
+from extras.portable.temporal import Encoded
 
-FAR_SHARE = 0.14  # of the rows, whose hidden patch lies further ahead than the next
-FARTHEST = 32  # patches
-PAST_SHARE = 0.03  # of the rows, whose hidden patch is the last one before `now`
-TEMPORAL_DARK = 0.06  # the share of rows that forecast without their last patch
-SPATIAL_DARK = 0.3  # at most, of a moment's sensors
 LAST_PATCH_WEIGHT = 0.3  # of a dark sensor's last patch in the spatial loss, beside its future's 1
+
+
+class Masking(NamedTuple):
+    """A row hides one patch, which is the next one unless it falls under `far` or `past`."""
+
+    far: float = 0.0  # the share of moments whose hidden patch lies further ahead
+    past: float = 0.0  # the share whose hidden patch is the last one before `now`
+    dark: float = 0.0  # the share of sensors that must forecast without their last patch
+
+
+MASKINGS = {
+    "temporal": Masking(far=0.14, past=0.02, dark=0.06),
+    "spatial": Masking(far=0.07, dark=0.15),
+}
 
 
 class Answers(NamedTuple):
@@ -27,59 +35,47 @@ class Answers(NamedTuple):
     unit: Tensor  # (R,): errors are counted in this
 
 
-def draw_leads(now: Tensor, steps: int, far: float, past: float) -> Tensor:
-    """Where each moment's hidden patch starts. It always ends within the first `steps` steps."""
-    chance = torch.rand(now.shape, device=now.device)
-    patches = (FARTHEST ** torch.rand_like(chance).square()).round().long()  # mostly near
-    lead = torch.where(chance < far, PATCH * patches, 0)
-    lead = torch.where(chance > 1 - past, -PATCH, lead)
-    return lead.where(now + lead + PATCH <= steps, 0)
-
-
-def temporal_lesson(
-    timeline: Timeline, now: Tensor, sensors: Tensor, period: Tensor, unit: Tensor, steps: int
-) -> tuple[Rows, Answers]:
-    """A row for each moment, (B,), and each of its sensors, (B, n), with a patch hidden."""
-    lead = draw_leads(now, steps, FAR_SHARE, PAST_SHARE)
-    dark = (torch.rand(sensors.shape, device=now.device) < TEMPORAL_DARK) | (lead[:, None] < 0)
-    rows = read_rows(timeline, now, period, lead, sensors, dark)
-    patch = timeline.future(now + lead, PATCH, sensors).flatten(0, 1)
-    return rows, Answers(patch, torch.full_like(patch, torch.nan), unit[sensors].flatten())
-
-
-def temporal_loss(encoder: TemporalEncoder, rows: Rows, answers: Answers) -> Tensor:
-    encoded = encoder(rows)
-    return pinball(
-        encoded.quantiles, answers.patch.masked_fill(encoded.blank, torch.nan), answers.unit
-    )
-
-
-@torch.no_grad()
-def spatial_lesson(
-    temporal: TemporalEncoder,
+def hide(
     timeline: Timeline,
     now: Tensor,
-    profile: Profile,
+    sensors: Tensor,
+    period: Tensor,
     unit: Tensor,
+    masking: Masking,
     steps: int,
-) -> tuple[Neighbourhoods, Answers]:
-    """The whole network at each moment, with the future hidden, and the last patch of some sensors too."""
-    lead = draw_leads(now, steps, FAR_SHARE / 2, past=0)
-    share = SPATIAL_DARK * torch.rand(len(now), 1, device=now.device)
-    dark = torch.rand(len(now), len(unit), device=now.device) < share
-    encoded = encode(temporal, read_rows(timeline, now, profile.period, lead, dark=dark))
-    patch = timeline.future(now + lead, PATCH).flatten(0, 1).masked_fill(encoded.blank, torch.nan)
-    last_patch = (
-        timeline.future(now - PATCH, PATCH).masked_fill(~dark[..., None], torch.nan).flatten(0, 1)
-    )
-    last_patch = last_patch.masked_fill(encoded.blank, torch.nan)
-    return neighbourhoods(encoded, profile.peers, profile.kinship), Answers(
-        patch, last_patch, unit.repeat(len(now))
-    )
+    horizon: int = PATCH,
+    generator: Generator | None = None,
+) -> tuple[Rows, Answers]:
+    """A row for each moment, (B,), and each of its sensors, (B, n), and what is hidden from it.
+
+    The patch to restore is one of the horizon's, or as `masking` says. It ends within `steps`.
+    """
+    kind, place, darkness = torch.rand(3, len(now), generator=generator).to(now.device)
+    near = (place * horizon).long() // PATCH
+    far = ((LONGEST_HORIZON / PATCH) ** place.square()).round().long()  # mostly a few patches
+    lead = PATCH * torch.where(kind < masking.far, far, near)
+    lead = lead.where(now + lead + PATCH <= steps, 0)
+    lead = lead.where(kind <= 1 - masking.past, -PATCH)
+    chance = torch.rand(sensors.shape, generator=generator).to(now.device)
+    dark = chance < 2 * masking.dark * darkness[:, None]  # few at one moment, many at another
+    dark |= lead[:, None] < 0
+
+    ahead = lead[:, None] + torch.arange(PATCH, device=now.device)
+    patch = timeline.future(now + lead, PATCH, sensors)  # (B, n, PATCH)
+    patch = patch.masked_fill((now[:, None] + ahead >= steps)[:, None], torch.nan)
+    last_patch = timeline.future(now - PATCH, PATCH, sensors)
+    last_patch = last_patch.masked_fill(~dark[..., None], torch.nan)
+    answers = Answers(patch.flatten(0, 1), last_patch.flatten(0, 1), unit[sensors].flatten())
+    return read_rows(timeline, now, period, lead, sensors, dark), answers
 
 
-def spatial_loss(encoder: SpatialEncoder, rows: Neighbourhoods, answers: Answers) -> Tensor:
-    corrected = encoder(rows)
+def temporal_loss(encoded: Encoded, answers: Answers) -> Tensor:
+    patch = answers.patch.masked_fill(encoded.blank, torch.nan)
+    return pinball(encoded.quantiles, patch, answers.unit)
+
+
+def spatial_loss(corrected: Corrected, answers: Answers) -> Tensor:
+    patch = answers.patch.masked_fill(corrected.blank, torch.nan)
     error = (corrected.last_patch - answers.last_patch.nan_to_num()).abs() / answers.unit[:, None]
-    restoring = error.masked_fill(answers.last_patch.isnan(), 0).mean()
-    return pinball(corrected.quantiles, answers.patch, answers.unit) + LAST_PATCH_WEIGHT * restoring
+    error = error.masked_fill(answers.last_patch.isnan() | corrected.blank, 0)
+    return pinball(corrected.quantiles, patch, answers.unit) + LAST_PATCH_WEIGHT * error.mean()

@@ -1,4 +1,4 @@
-"""What the portable encoders are told of one network. It is measured, not learned, and holds no reading of the future."""
+"""What the portable encoders are told of one network. It is measured, not learned."""
 
 from collections.abc import Sequence
 
@@ -34,7 +34,7 @@ class Profile(nn.Module):
         self.kinship = nn.Buffer(torch.zeros(sensors, PEERS, KINSHIP))
 
     @classmethod
-    def measure(cls, timeline: Timeline, steps: int, period: tuple[int, int]) -> "Profile":
+    def measure(cls, timeline: Timeline, steps: int, period: Sequence[int]) -> "Profile":
         """From the first `steps` steps alone."""
         device = timeline.device
         profile = cls(len(timeline.sensors)).to(device)

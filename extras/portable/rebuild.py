@@ -1,208 +1,193 @@
-"""Train the portable encoders from nothing, on simulated networks alone: python -m extras.portable.rebuild
+"""Train the portable encoders from nothing, on simulated networks alone.
 
-Each round simulates new networks from its own seed, so no row is seen twice, and a stopped run goes on where it was.
+Each round simulates new networks from its own seed, so no row is seen twice, and a stopped run
+goes on exactly where it was.
 """
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from data import Series, Timeline
-from extras.portable.forecaster import Portable
-from extras.portable.lessons import (
-    Answers,
-    spatial_lesson,
-    spatial_loss,
-    temporal_lesson,
-    temporal_loss,
-)
+from extras.portable.forecaster import CPU_ROWS, Portable, encode
+from extras.portable.lessons import MASKINGS, Answers, hide, spatial_loss, temporal_loss
 from extras.portable.profile import Profile, naive_error
 from extras.portable.rows import PATCH
-from extras.portable.simulator import Network, simulate
-from harness.checkpoints import FORMAT
+from extras.portable.simulator import simulate
+from extras.portable.spatial import neighbourhoods
+from harness.checkpoints import FORMAT, load_checkpoint
 from harness.console import UserError, command, say
 from harness.files import write
+from harness.locks import lock
 from harness.muon import Muon
+from harness.optimizer import Schedule
 
-ROUNDS = {"temporal": 100, "spatial": 12}
-BATCH = 512
-STEPS_A_ROUND = 200
-LEARNING_RATE = 5e-3
+ROUNDS = {"temporal": 70, "spatial": 10}
+STEPS_A_ROUND = 100
+BATCH = 1024
+LEARNING_RATE = 6e-3
 ADAM_SHARE = 0.4  # of the learning rate, for what Muon does not train
 WEIGHT_DECAY = 0.05
-WARM_STEPS = 50
-COOLING = 0.7  # the last share of the steps, in which the rate falls to 0
-ROWS_A_NETWORK = {"temporal": 800, "spatial": 2048}
-TEMPORAL_SENSORS = 3  # few sensors and many networks: variety is what it learns from
-SPATIAL_SENSORS = (1, 3, 8, 14, 14, 20, 20, 20, 28, 28, 28, 40)
+OUTPUTS = ("position", "vote", "choose", "correct", "widen", "trust")  # not for Muon
+LOSSES: dict[str, Any] = {"temporal": temporal_loss, "spatial": spatial_loss}
+
+# The sensors of the simulated networks, in turn. Few sensors and many networks give most variety.
+SENSORS = {"temporal": (3,), "spatial": (1, 3, 8, 14, 14, 20, 20, 20, 28, 28, 28, 40)}
+ROWS_A_NETWORK = {"temporal": 800, "spatial": 1600}
 
 Lesson = tuple[Any, Answers]  # an encoder's rows, and what was hidden from them
 
 
-def on_timeline(network: Network) -> Timeline:
-    ids = [str(sensor) for sensor in range(network.values.shape[1])]
-    return Timeline(Series(network.values, ids, graph=network.graph), torch.device("cpu"))
-
-
-def simulate_temporal(model: Portable, seed: Sequence[int]) -> Lesson:
-    network = simulate(seed, TEMPORAL_SENSORS)
-    timeline = on_timeline(network)
-    steps = len(network.values)
+@torch.no_grad()
+def simulate_lesson(model: Portable, name: str, number: int) -> Lesson:
+    """Rows of the simulated network with this number."""
+    count = SENSORS[name][number % len(SENSORS[name])]
+    network = simulate((list(ROUNDS).index(name), number), count)
+    ids = [str(sensor) for sensor in range(count)]
+    timeline = Timeline(Series(network.values, ids, graph=network.graph), torch.device("cpu"))
     period = torch.tensor([network.day, network.week])
-    count = ROWS_A_NETWORK["temporal"]
-    now = torch.randint(PATCH, steps - PATCH, (count,))
-    sensors = torch.randint(TEMPORAL_SENSORS, (count, 1))
-    unit = fair(naive_error(timeline.values.T, period), timeline)
-    return temporal_lesson(timeline, now, sensors, period, unit, steps)
-
-
-def simulate_spatial(model: Portable, seed: Sequence[int]) -> Lesson:
-    sensors = SPATIAL_SENSORS[seed[-1] % len(SPATIAL_SENSORS)]
-    network = simulate(seed, sensors)
-    timeline = on_timeline(network)
     steps = len(network.values)
-    measured = int(
-        steps * (0.15 + 0.6 * torch.rand(()))
-    )  # as in use, peers are found before the moments to forecast
+    # In this unit all networks count alike, and a sensor that hardly moves counts little.
+    error = naive_error(timeline.values.T, period)
+    size = timeline.values.nan_to_num().abs().mean()
+    unit = 0.7 * error + 0.3 * error.mean() + 1e-3 * size + 1e-6
+
+    generator = Generator().manual_seed(number)
+    draw = partial(torch.randint, generator=generator)
+    hidden = partial(hide, timeline, period=period, unit=unit, steps=steps, generator=generator)
+    rows = ROWS_A_NETWORK[name]
+    if name == "temporal":
+        now = draw(PATCH, steps, (rows,))
+        return hidden(now, draw(count, (rows, 1)), masking=MASKINGS[name])
+
+    measured = int(draw(steps // 6, 3 * steps // 4, ()))  # as in use, peers are found beforehand
     profile = Profile.measure(timeline, measured, (network.day, network.week))
-    now = torch.randint(measured, steps - PATCH, (ROWS_A_NETWORK["spatial"] // max(sensors, 12),))
-    unit = fair(naive_error(timeline.values.T, profile.period), timeline)
-    return spatial_lesson(model.temporal, timeline, now, profile, unit, steps)
+    now = draw(measured, steps, (rows // count + 1,))
+    whole, answers = hidden(now, timeline.sensors.expand(len(now), -1), masking=MASKINGS[name])
+    return neighbourhoods(encode(model.temporal, whole), profile.peers, profile.kinship), answers
 
 
-def fair(error: Tensor, timeline: Timeline) -> Tensor:
-    """Units of the loss in which every network counts alike, and a sensor that hardly moves counts little."""
-    return (
-        0.7 * error + 0.3 * error.mean() + 1e-3 * timeline.values.nan_to_num().abs().mean() + 1e-6
-    )
+def joined(parts: Sequence[Any]) -> Any:
+    return type(parts[0])(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
 
-def batches(lessons: list[Lesson]) -> Any:
-    """Rows of all the networks, shuffled together."""
-    rows, answers = (
-        type(part[0])(*(torch.cat(field) for field in zip(*part, strict=True)))
-        for part in zip(*lessons, strict=True)
-    )
-    for chosen in torch.randperm(len(answers.unit)).split(BATCH)[:STEPS_A_ROUND]:
-        yield (
-            type(rows)(*(field[chosen] for field in rows)),
-            Answers(*(field[chosen] for field in answers)),
-        )
+def picked(rows: Any, chosen: Tensor) -> Any:
+    return type(rows)(*(field[chosen] for field in rows))
+
+
+def gradients(encoder: nn.Module, name: str, lesson: Lesson, chosen: Tensor) -> list[Tensor]:
+    """The chosen rows' share of the step's loss, and then of each weight's gradient."""
+    rows, answers = (picked(part, chosen) for part in lesson)
+    loss = LOSSES[name](encoder(rows), answers) * len(chosen) / BATCH
+    return [loss.detach(), *torch.autograd.grad(loss, list(encoder.parameters()))]
 
 
 def optimizers_for(encoder: nn.Module) -> list[torch.optim.Optimizer]:
-    """Muon for the inner matrices, and AdamW for the rest."""
-    outputs = ("vote", "choose", "correct", "widen", "trust", "position")
-    weights = dict(encoder.named_parameters())
-    inner = [
-        name
-        for name, weight in weights.items()
-        if weight.ndim == 2 and not name.startswith(outputs)
-    ]
-    rest = [weight for name, weight in weights.items() if name not in inner]
-    muon = Muon(
-        [weights[name] for name in inner], {"lr": LEARNING_RATE, "weight_decay": WEIGHT_DECAY}
-    )
-    return [muon, torch.optim.AdamW(rest, betas=(0.9, 0.95), weight_decay=WEIGHT_DECAY, fused=True)]
+    """AdamW, and then Muon for the inner matrices, in two halves that can step at the same time."""
+    inner = []
+    rest = []
+    for name, weight in encoder.named_parameters():
+        is_inner = weight.ndim == 2 and not name.startswith(OUTPUTS)
+        (inner if is_inner else rest).append(weight)
+    rates = {"lr": LEARNING_RATE, "weight_decay": WEIGHT_DECAY}
+    adam = torch.optim.AdamW(rest, betas=(0.9, 0.95), weight_decay=WEIGHT_DECAY, fused=True)
+    return [adam, Muon(inner[0::2], rates), Muon(inner[1::2], rates)]
 
 
-STAGES: dict[str, tuple[Callable[..., Lesson], Callable[..., Tensor]]] = {
-    "temporal": (simulate_temporal, temporal_loss),
-    "spatial": (simulate_spatial, spatial_loss),
-}
-
-
-def train(model: Portable, name: str, rounds: int, folder: Path) -> None:
+def train(model: Portable, name: str, rounds: int, path: Path, pool: ThreadPoolExecutor) -> None:
     encoder = getattr(model, name)
-    simulate_lesson, loss_of = STAGES[name]
     optimizers = optimizers_for(encoder)
     parts = [encoder, *optimizers]
-    path = folder / f"{name}.last.pt"
-    done = 0
-    if path.exists():
-        saved = torch.load(path, weights_only=True)
-        if saved["rounds"] != rounds:
-            raise UserError(
-                f"{path} is of a run of {saved['rounds']} rounds: ask for as many, or for another --out"
-            )
-        done = saved["done"]
-        for part, state in zip(parts, saved["states"], strict=True):
-            part.load_state_dict(state)
-
-    stage = list(STAGES).index(name)
-    steps = rounds * STEPS_A_ROUND
-    for this_round in range(done, rounds):
+    schedule = Schedule(epochs=rounds, lr=LEARNING_RATE, anneal=True)
+    networks = STEPS_A_ROUND * BATCH // ROWS_A_NETWORK[name] + 1
+    for this_round in range(resume(path, rounds, parts), rounds):
         begun = time.monotonic()
-        torch.manual_seed(2 * this_round + stage)
-        lessons: list[Lesson] = []
-        while sum(len(answers.unit) for _, answers in lessons) < STEPS_A_ROUND * BATCH:
-            lessons.append(simulate_lesson(model, (stage, this_round, len(lessons))))
+        numbers = range(this_round * networks, (this_round + 1) * networks)
+        lessons = pool.map(partial(simulate_lesson, model, name), numbers)
+        rows, answers = map(joined, zip(*lessons, strict=True))
+        order = torch.randperm(len(answers.unit), generator=Generator().manual_seed(this_round))
+        batches = order.split(BATCH)[:STEPS_A_ROUND]
         total = 0.0
-        for step, (rows, answers) in enumerate(batches(lessons), this_round * STEPS_A_ROUND):
-            rate = LEARNING_RATE * min(
-                (step + 1) / WARM_STEPS, 1, (steps - step) / (COOLING * steps)
-            )
-            loss = loss_of(encoder, rows, answers)
-            loss.backward()
+        for step, batch in enumerate(batches, this_round * STEPS_A_ROUND):
+            compute = partial(gradients, encoder, name, (rows, answers))
+            pieces = pool.map(compute, batch.split(CPU_ROWS))
+            loss, *sums = (torch.stack(each).sum(0) for each in zip(*pieces, strict=True))
+            for weight, gradient in zip(encoder.parameters(), sums, strict=True):
+                weight.grad = gradient
             nn.utils.clip_grad_norm_(encoder.parameters(), 1.0, error_if_nonfinite=True)
-            for optimizer, share in zip(optimizers, (1, ADAM_SHARE), strict=True):
+            rate = schedule.rate(step, STEPS_A_ROUND)
+            for optimizer, share in zip(optimizers, (ADAM_SHARE, 1, 1), strict=True):
                 optimizer.param_groups[0]["lr"] = share * rate
-                optimizer.step()
-            encoder.zero_grad()
-            total += loss.item()
-        save(
-            path,
-            {
-                "rounds": rounds,
-                "done": this_round + 1,
-                "states": [part.state_dict() for part in parts],
-            },
-        )
+            list(pool.map(lambda optimizer: optimizer.step(), optimizers))
+            total += float(loss) / STEPS_A_ROUND
+        states = [part.state_dict() for part in parts]
+        save(path, kind="rebuild", rounds=rounds, done=this_round + 1, states=states)
         seconds = time.monotonic() - begun
-        say(
-            f"{name}, round {this_round + 1}/{rounds}: loss {total / STEPS_A_ROUND:.4f}, {seconds:.0f} s"
-        )
+        say(f"{name}, round {this_round + 1}/{rounds}: loss {total:.4f}, {seconds:.0f} s")
 
 
-def save(path: Path, content: dict[str, Any]) -> None:
-    write(path, lambda file: torch.save(content, file))
+def resume(path: Path, rounds: int, parts: list[Any]) -> int:
+    """Load what a stopped run left, and tell how many rounds it had done."""
+    if not path.exists():
+        return 0
+    saved = load_checkpoint(path, "rebuild")
+    if saved["rounds"] != rounds:
+        remedy = "ask for as many, or name another --out"
+        raise UserError(f"{path} is of a run of {saved['rounds']} rounds: {remedy}")
+    for part, state in zip(parts, saved["states"], strict=True):
+        part.load_state_dict(state)
+    return saved["done"]
+
+
+def save(path: Path, **content: Any) -> None:
+    write(path, partial(torch.save, {"format": FORMAT, **content}))
 
 
 def ship(model: Portable, path: Path) -> None:
     weights = {name: weight.detach().half() for name, weight in model.named_parameters()}
     config = {"family": "portable", "masks": ("spatial",)}
-    save(path, {"format": FORMAT, "kind": "encoder", "config": config, "weights": weights})
+    save(path, kind="encoder", config=config, weights=weights)
 
 
 def rebuild(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--out", type=Path, default=Path("runs/simulated"), help="the run's folder")
-    for name, rounds in ROUNDS.items():
-        parser.add_argument(
-            f"--{name}-rounds", type=int, default=rounds, help=f"of {STEPS_A_ROUND} steps each"
-        )
     parser.add_argument("--resume", action="store_true", help="go on with the run in --out")
+    for name, rounds in ROUNDS.items():
+        meaning = f"each of {STEPS_A_ROUND} steps; else {rounds}"
+        parser.add_argument(f"--{name}-rounds", type=int, default=rounds, help=meaning)
     flags = parser.parse_args(argv)
     if min(flags.temporal_rounds, flags.spatial_rounds) < 1:
-        raise UserError(
-            "each encoder needs a round at least: raise --temporal-rounds or --spatial-rounds"
-        )
+        raise UserError("--temporal-rounds and --spatial-rounds must be 1 or more")
     if (flags.out / "temporal.last.pt").exists() and not flags.resume:
         raise UserError(f"{flags.out} holds a run: go on with --resume, or name another --out")
+
     flags.out.mkdir(parents=True, exist_ok=True)
+    result = flags.out / "simulated.pt"
     torch.manual_seed(0)
-    torch.set_flush_denormal(True)  # votes near 0 would slow a CPU down severalfold
     model = Portable()
-    for name in STAGES:
-        train(model, name, getattr(flags, f"{name}_rounds"), flags.out)
-        getattr(model, name).half().float()  # as it is stored: the next encoder builds on it
-    ship(model, flags.out / "simulated.pt")
-    say(f"wrote {flags.out / 'simulated.pt'}: to ship it, copy it to extras/portable/")
+    # The tensors are small, so a thread for each piece of a batch beats threads for each product.
+    with lock(result), ThreadPoolExecutor(torch.get_num_threads(), initializer=alone) as pool:
+        alone()
+        for name in ROUNDS:
+            rounds = getattr(flags, f"{name}_rounds")
+            train(model, name, rounds, flags.out / f"{name}.last.pt", pool)
+            getattr(model, name).half().float()  # as it is stored: the next encoder builds on it
+        ship(model, result)
+    say(f"wrote {result}: to ship it, copy it to extras/portable/")
+
+
+def alone() -> None:
+    """Make the calling thread compute by itself."""
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # votes near 0 would slow a CPU down severalfold
 
 
 if __name__ == "__main__":

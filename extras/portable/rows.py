@@ -1,6 +1,7 @@
 """What the temporal encoder reads. A row is one sensor at one moment: the same steps today and on earlier days."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -43,6 +44,11 @@ def lags(period: Tensor) -> Tensor:
     covered = RECENT_DAYS * short // long
     weeks = long * (covered + torch.arange(1, EARLIER_WEEKS + 1, device=period.device))
     return torch.cat([days, weeks, WEEKS_A_YEAR * long], dim=-1)
+
+
+def reach(period: Sequence[int]) -> int:
+    """How far back a row reads, but for the day a year ago: few records are so long."""
+    return int(lags(torch.tensor(period, device="cpu"))[-2]) + BEFORE
 
 
 def offsets(period: Tensor, lead: Tensor) -> Tensor:

@@ -260,7 +260,7 @@ class City:
         chance = self.chance
         jam = self.congestion(demand)
         depth = chance.each(0.5, 0.85, spread=0.2).clip(0, 0.95)
-        slowing = chance.each(0.02, 0.2, spread=0.5).clip(0, 0.5) * demand.clip(0, 1.3)
+        slowing = chance.each(0.02, 0.35, spread=0.5).clip(0, 0.55) * demand.clip(0, 1.3)
         speed = (1 - slowing) * (1 - depth * jam)
         few_cars = chance.each(0.05, 2) * np.exp(-5 * demand)  # at night, one driver sets the mean
         noise = chance.each(0.005, 0.03, spread=0.5) * (1 + few_cars) + chance.each(
@@ -332,7 +332,7 @@ def simulate(seed: Sequence[int], sensors: int) -> Network:
     by_day = readings.reshape(city.days, day, sums, sensors).sum(2).astype(np.float32)
 
     week = 7
-    if day >= 24 and chance.happens(0.12):  # nights are cut out
+    if day >= 24 and chance.happens(0.15):  # nights are cut out
         by_day = by_day[
             :, round(rng.uniform(5, 8) * city.hour) : round(rng.uniform(16.5, 23.5) * city.hour)
         ]

@@ -25,6 +25,7 @@ class Neighbourhoods(NamedTuple):
     quantiles: Tensor  # (R, PATCH, Q): the temporal encoder's
     state: Tensor  # (R, width): the temporal encoder's
     noise: Tensor  # (R, 1)
+    blank: Tensor  # (R, 1): True for a row without any reading
     usual: Tensor  # (R, PATCH): the last patch of a usual day, in original units
     course: Tensor  # (R, STEPS)
     known: Tensor  # (R, STEPS)
@@ -38,6 +39,7 @@ class Corrected(NamedTuple):
     quantiles: Tensor  # (R, PATCH, Q), in original units
     state: Tensor  # (R, width)
     last_patch: Tensor  # (R, PATCH): the last readings, restored
+    blank: Tensor  # (R, 1)
 
 
 def neighbourhoods(encoded: Encoded, peers: Tensor, kinship: Tensor) -> Neighbourhoods:
@@ -82,7 +84,7 @@ def neighbourhoods(encoded: Encoded, peers: Tensor, kinship: Tensor) -> Neighbou
     )  # (B, STEPS); few make no crowd
     usual = encoded.level + encoded.noise * encoded.usual[:, BEFORE - PATCH : BEFORE]
     crowd = crowd.repeat_interleave(sensors, dim=0)
-    own = (encoded.quantiles, encoded.state, encoded.noise, usual, course, known)
+    own = (encoded.quantiles, encoded.state, encoded.noise, encoded.blank, usual, course, known)
     return Neighbourhoods(*own, crowd, peer_courses, peer_known, pairs)
 
 
@@ -118,9 +120,7 @@ class SpatialEncoder(nn.Module):
             (votes @ rows.pairs).flatten(1),
         ]
         state = self.head(self.compare(torch.cat(evidence, 1)))  # (R, width)
-
-        with torch.autocast(state.device.type, enabled=False):  # original units need all of float32
-            return self.restore(state.float(), courses.float(), rows)
+        return self.restore(state, courses, rows)
 
     def restore(self, state: Tensor, courses: Tensor, rows: Neighbourhoods) -> Corrected:
         """The last patch and the next one each take a share of the courses, and a correction."""
@@ -136,4 +136,5 @@ class SpatialEncoder(nn.Module):
         median = rows.quantiles[..., MEDIAN] + rows.noise * borrowed_next + doubt * shift_next
         widen = torch.stack([widen_down, widen_up], 2).repeat_interleave(MEDIAN, dim=2)
         quantiles = spread_out(median, gaps * widen.clamp(max=3).exp())
-        return Corrected(quantiles, state, rows.usual + rows.noise * (borrowed_last + shift_last))
+        last_patch = rows.usual + rows.noise * (borrowed_last + shift_last)
+        return Corrected(quantiles, state, last_patch, rows.blank)

@@ -175,8 +175,7 @@ class TemporalEncoder(nn.Module):
             self.compare(torch.cat([tokens[:, 0], row, evidence_by_vote], 1))
         )  # (R, width)
 
-        with torch.autocast(state.device.type, enabled=False):  # original units need all of float32
-            quantiles = self.restore(state.float(), usual[:, None] + analogs.float(), level / noise)
+        quantiles = self.restore(state, usual[:, None] + analogs, level / noise)
         quantiles = level[..., None] + noise[..., None] * quantiles
         blank = known.sum((1, 2))[:, None] == 0
         return Encoded(

@@ -1,6 +1,6 @@
 """Graph WaveNet with our departures, which `quick` and `cpu` use. The paper's is model.GWNet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -33,11 +33,15 @@ class GraphWaveNet(GWNet):
     class Config(GWNet.Config):
         embeddings: bool = False  # departure: add learned sensor, hour and weekday vectors
         predict_change: bool = False  # departure: forecast the change from the last input
+        graph_limit: int = 0  # departure: no graph convolution above so many sensors; 0: no limit
 
     def __init__(self, task: Task, cfg: Config) -> None:
+        alone = 0 < cfg.graph_limit < task.sensors
+        network = replace(task, sensors=1, graph=None) if alone else task
         with torch.random.fork_rng(devices=[]):  # all weights are drawn again below
-            super().__init__(task, cfg)
+            super().__init__(network, cfg)
         self.cfg = cfg
+        self.alone = alone
         del self.end, self.output  # a stored optimiser's state has them after the embeddings
         nn.init.normal_(self.source)
         nn.init.normal_(self.target)
@@ -51,8 +55,16 @@ class GraphWaveNet(GWNet):
     def learned_graph(self) -> Tensor:
         return (self.source @ self.target.T).relu().softmax(-1)
 
+    def hidden_alone(self, batch: Batch) -> Tensor:
+        """Each sensor as a network of its own, so that no work grows with N²."""
+        windows, _, sensors = batch.inputs.shape
+        inputs = batch.inputs.mT.flatten(0, 1)[..., None]  # (B·N, T, 1)
+        clock = batch.clock.repeat_interleave(sensors, dim=0)
+        state = super().hidden(batch._replace(inputs=inputs, clock=clock))
+        return state.reshape(windows, sensors, -1)
+
     def hidden(self, batch: Batch) -> Tensor:
-        state = super().hidden(batch)  # (B, N, D')
+        state = self.hidden_alone(batch) if self.alone else super().hidden(batch)  # (B, N, D')
         if self.embeddings is None:
             return state
         sensors = torch.arange(state.shape[1], device=state.device)
