@@ -27,7 +27,7 @@ STEPS_AT_ONCE = 1024
 
 
 def quantiles_for(level: float) -> list[float]:
-    return [0.5, 0.5 - level / 200, 0.5 + level / 200] if level else [0.5]
+    return [0.5, 0.5 - level / 200, 0.5 + level / 200]
 
 
 class Untrained:
@@ -48,8 +48,10 @@ class Untrained:
         self.reach = self.net.reach
 
     def piece(self, timeline: Timeline, now: Tensor, level: float) -> Tensor:
-        found = self.net.quantiles(timeline, timeline.send(now), self.horizon, quantiles_for(level))
-        return ordered(found.float().permute(0, 3, 1, 2))
+        wanted = [*quantiles_for(level), level / 100] if level else [0.5]
+        found = self.net.quantiles(timeline, timeline.send(now), self.horizon, wanted)
+        found = found.float().permute(0, 3, 1, 2)
+        return as_interval(found) if level else found
 
     def forecasts(
         self, timeline: Timeline, windows: Tensor, level: float, label: str
@@ -119,11 +121,11 @@ def open_model(source: str, flags: Settings) -> Model:
     return Trained(source, load_checkpoint(path, "forecaster"), machine, flags.get("model", ""))
 
 
-def ordered(found: Tensor) -> Tensor:
-    """A narrow interval may miss a forecast that was rounded to a whole count."""
-    if found.shape[1] == 1:
-        return found
-    forecast, lower, upper = found.unbind(1)
+def as_interval(quantiles: Tensor) -> Tensor:
+    """(B, 4, H, N) → (B, 3, H, N). Nothing falls below the floor, so there all misses go above."""
+    forecast, lower, upper, one_sided = quantiles.unbind(1)
+    upper = torch.where(lower == 0, one_sided, upper)
+    # A narrow interval may miss a forecast that was rounded to a whole count.
     return torch.stack([forecast, lower.minimum(forecast), upper.maximum(forecast)], 1)
 
 

@@ -20,6 +20,7 @@ from harness.console import UserError, say
 from harness.flags import Settings
 from harness.sources import DataConfig
 
+CALIBRATION_READINGS = 100_000  # few, since the user waits
 BACKTEST = 5  # an interval is calibrated on the last fifth of the readings
 
 
@@ -111,7 +112,7 @@ def calibrate(model: Model, timeline: Timeline, level: float) -> Calibration:
     steps = len(timeline.values)
     first = steps - steps // BACKTEST
     windows = torch.arange(first, max(steps - model.horizon + 1, first))
-    calibration = Calibration(model, timeline, windows, level)
+    calibration = Calibration(model, timeline, windows, level, CALIBRATION_READINGS)
     if calibration.enough:
         say(f"{level:g} % interval, {calibration}")
     else:

@@ -28,6 +28,7 @@ from harness.pretrained import weights_digest
 from harness.ranks import WORLD
 from harness.results import write_metrics
 
+CALIBRATION_READINGS = 500_000
 BASELINE_PAIRS = 2**14  # of window and sensor in a piece
 
 
@@ -74,9 +75,11 @@ class Trial:
     def calibrate(self) -> Calibration:
         """On the validation windows whose targets end before the first test window's inputs."""
         end = int(self.test[0]) - self.cfg.input_len - self.cfg.horizon
-        calibration = Calibration(self.model, self.timeline, self.val[self.val <= end], self.level)
+        windows = self.val[self.val <= end]
+        level = self.level
+        calibration = Calibration(self.model, self.timeline, windows, level, CALIBRATION_READINGS)
         if calibration.enough:
-            say(f"{self.level:g} % interval, {calibration}")
+            say(f"{level:g} % interval, {calibration}")
         else:
             say("note: the validation split is too short to calibrate the interval on")
         return calibration

@@ -257,6 +257,14 @@ def test_the_interval_holds_its_share_and_the_table_tells(model, run, tmp_path, 
     assert float(rows["weekly median"][0]) < float(rows["last value"][0])
 
 
+def test_quiet_sensors_do_not_narrow_the_intervals_of_busy_ones(tmp_path):
+    rates = [200, 300] + [0.05] * 10
+    np.save(tmp_path / "stops.npy", np.random.default_rng(0).poisson(rates, (600, len(rates))))
+    test = scored("simulated", tmp_path / "stops.npy", tmp_path / "a", "--level", 80)
+    inside = (test["lower"] <= test["target"]) & (test["target"] <= test["upper"])
+    assert 0.7 < inside[..., :2].mean() < 0.9
+
+
 def test_test_steps_reach_neither_the_first_forecast_nor_its_interval(model, run, tmp_path):
     before = scored(model, run / "counts.csv", tmp_path / "a", "--level", 80)
     frame = counts(zone="+09:00")
