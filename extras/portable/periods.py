@@ -45,7 +45,8 @@ def find_period(series: Series, steps: int, overrule: tuple[int, ...] = ()) -> P
 
 def settle(series: Series, steps: int, overrule: tuple[int, ...]) -> tuple[Period, str]:
     """The period, and where it comes from."""
-    if len(overrule) > 2 or min(overrule, default=0) < 0:
+    counts = all(isinstance(number, int | np.integer) and number >= 0 for number in overrule)
+    if len(overrule) > 2 or not counts:
         raise UserError("--period takes the steps in a day, and in a week: write 108 540, say")
     if len(overrule) == 2:
         if 0 < overrule[1] <= overrule[0]:
@@ -153,7 +154,7 @@ class Lags:
         changes = np.nan_to_num(changes)
         squares = changes**2
         # Nor are gaps, or the zeros between rare events. Normal noise has a kurtosis of 3.
-        telling = min(3 * squares.mean() ** 2 / (squares**2).mean(), 1)
+        telling = min(3 * squares.mean() ** 2 / max((squares**2).mean(), 1e-12), 1)
         together = changes.T @ changes  # (sensors, sensors)
         sensors = together.trace() ** 2 / max((together**2).sum(), 1e-12)
         witnesses = (self.steps - lag - span) * telling * sensors / steps_alike

@@ -30,7 +30,7 @@ def listed(ids: Iterable[str]) -> str:
 def data_name(data: Any) -> str:
     if isinstance(data, str | os.PathLike):
         return os.fspath(data)
-    return FRAME if hasattr(data, "columns") else ARRAY
+    return FRAME if hasattr(data, "iloc") else ARRAY
 
 
 def data_config(model: Model, flags: Settings) -> DataConfig:
@@ -76,7 +76,8 @@ def read(data: Any, cfg: DataConfig) -> Series:
         series = load(cfg)
     else:
         if cfg.data == FRAME:
-            series = extra("readers", "reading a DataFrame").read_frame(data, cfg)
+            frame = data.to_frame() if data.ndim == 1 else data  # a pandas Series is one sensor
+            series = extra("readers", "reading a DataFrame").read_frame(frame, cfg)
         else:
             series = array_series(as_array(data), cfg.channel)
         apply_flags(series, cfg)
@@ -87,6 +88,8 @@ def read(data: Any, cfg: DataConfig) -> Series:
 def as_array(data: Any) -> np.ndarray:
     """(steps,) is one sensor. What a masked array hides is missing."""
     shape = "give a path, a DataFrame, or numbers as (steps, sensors[, channels])"
+    if hasattr(data, "columns"):  # as an array it would lose its ids and times
+        raise UserError("data is a table, but not of pandas: convert it with .to_pandas()")
     try:
         array = np.ma.asarray(data, dtype=np.float32).filled(np.nan)
     except (TypeError, ValueError, RuntimeError):

@@ -27,7 +27,7 @@ def checked_level(level: Any) -> float:
 
 def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -> None:
     used = names(DataConfig) - {"split"} | OF_BOTH | OWN_FLAGS[mode]
-    reasons: Reasons = dict.fromkeys(flags.keys() - used, f"--{mode} trains nothing")
+    reasons: Reasons = dict.fromkeys(flags.keys() - used, f"--{mode} does not read it")
     for other in OWN_FLAGS.keys() - {mode}:
         reasons |= dict.fromkeys(OWN_FLAGS[other], f"it is for --{other}, not for --{mode}")
     reasons |= source_reasons(cfg)

@@ -91,6 +91,8 @@ def test_a_portable_file_and_one_bare_sensor(tmp_path):
     result = predict(shutil.copy(SHIPPED, tmp_path), data=readings)
     assert result.values.shape == (12, 1) and result.times is None
     np.testing.assert_array_equal(result.values, predict("simulated", data=readings).values)
+    column = predict("simulated", data=counts()["Ring"])
+    assert column.ids == ["Ring"] and str(column.times[0]) == "2024-03-11T00:00:00"
 
 
 def test_an_interval_adds_two_columns_a_sensor(model, tmp_path, no_picture):
