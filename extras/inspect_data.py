@@ -50,6 +50,10 @@ def number(value: float) -> str:
     return np.format_float_positional(value, precision=digits, fractional=False, trim="-")
 
 
+def short(name: str) -> str:
+    return name if len(name) <= 22 else f"{name[:12]}...{name[-7:]}"
+
+
 def aligned(rows: list[list[str]]) -> str:
     """A table with its first column to the left, and the others to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
@@ -59,7 +63,8 @@ def aligned(rows: list[list[str]]) -> str:
 
 def first_rows(series: Series) -> list[list[str]]:
     more = ["..."] * (len(series.ids) > FIRST_SENSORS)
-    rows = [["step" if series.times is None else "time", *series.ids[:FIRST_SENSORS], *more]]
+    names = [short(name) for name in series.ids[:FIRST_SENSORS]]
+    rows = [["step" if series.times is None else "time", *names, *more]]
     for step, values in enumerate(series.values[:FIRST_ROWS, :FIRST_SENSORS]):
         time = step if series.times is None else series.times[step]
         rows.append([str(time), *map(number, values), *more])
@@ -93,7 +98,7 @@ def write_sensors(rows: list[list[str]], path: Path) -> None:
 
 
 def draw(series: Series, path: Path, title: str) -> None:
-    """Above, a few sensors over the first steps. Below, all readings, with the missing ones in red."""
+    """Above, a few sensors over the first steps. Below, all readings, the missing ones in grey."""
     try:
         require("plots", "a picture of the data", "matplotlib")
     except UserError as error:
@@ -110,18 +115,19 @@ def draw(series: Series, path: Path, title: str) -> None:
         figure = Figure(figsize=(11, 7), layout="constrained")
         lines, everything = figure.subplots(2, 1)
         drawn = lines.plot(time[first], series.values[first, :FIRST_SENSORS], linewidth=0.9)
-        lines.legend(drawn, series.ids[:FIRST_SENSORS], loc="upper left", bbox_to_anchor=(1, 1))
+        names = [short(name) for name in series.ids]
+        lines.legend(drawn, names[:FIRST_SENSORS], loc="upper left", bbox_to_anchor=(1, 1))
         lines.set(title=f"{title}: the first steps", ylabel="reading")
         image = everything.imshow(
             thinned(series.values).T,
             aspect="auto",
             interpolation="nearest",
-            cmap=colormaps["viridis"].with_extremes(bad="red"),
+            cmap=colormaps["viridis"].with_extremes(bad="lightgrey"),
             extent=(time[0], time[-1] + (steps == 1), sensors - 0.5, -0.5),
         )
-        everything.set(title="All readings; missing ones are red", ylabel="sensor")
+        everything.set(title="All readings; missing ones are grey", ylabel="sensor")
         named = range(0, sensors, sensors // 20 + 1)
-        everything.set_yticks(named, [series.ids[n][:30] for n in named], fontsize=8)
+        everything.set_yticks(named, [names[n] for n in named], fontsize=8)
         figure.colorbar(
             image,
             cax=everything.inset_axes((1.02, 0, 0.02, 1)),

@@ -62,7 +62,8 @@ def read_basicts(folder: Path, cfg: DataConfig) -> Series:
     series = array_series(np.memmap(folder / "data.dat", np.float32, "r", shape=shape), cfg.channel)
     series.interval = round(60 * minutes)
     say(
-        f"read as a BasicTS folder. Time: the order of the rows. Readings: channel {cfg.channel or 0}."
+        "read as a BasicTS folder. Time: the order of the rows. Readings:"
+        f" channel {cfg.channel or 0}."
     )
     return series
 
@@ -72,7 +73,8 @@ def read_standardised(path: Path, cfg: DataConfig) -> Series:
     with np.load(path) as archive:
         if not {"data", "mean", "std"} <= set(archive):
             raise UserError(
-                f"{path} holds {', '.join(archive) or 'nothing'}: save the readings under the key data"
+                f"{path} holds {', '.join(archive) or 'nothing'}:"
+                " save the readings under the key data"
             )
         series, mean, std = (
             array_series(archive["data"], cfg.channel),
@@ -90,7 +92,7 @@ def read_standardised(path: Path, cfg: DataConfig) -> Series:
 
 
 def read_hdf(path: Path, cfg: DataConfig) -> Series:
-    """A plain dataset, or a frame as pandas stores it. pandas cannot open its own old files; h5py can."""
+    """A plain dataset, or a pandas frame. pandas cannot open its own old files, so h5py does."""
     require("tables", f"reading {path}", "h5py")
     import h5py
 

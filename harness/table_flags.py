@@ -1,4 +1,4 @@
-"""The flags that settle what a table leaves open. DataConfig inherits them; docs/data.md explains them."""
+"""The flags that settle what a table leaves open. docs/data.md explains them."""
 
 from dataclasses import dataclass
 from typing import Literal

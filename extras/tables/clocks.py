@@ -1,4 +1,4 @@
-"""From cells to times of day: 08:15, 8:15 pm, 8h15, 0815, or a count of hours, minutes or seconds."""
+"""From cells to times of day: 08:15, 8:15 pm, 8h15, 0815, or a count of some unit."""
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,8 @@ def parse_written_clocks(text: pd.Series) -> pd.Series:
     text = text.str.replace(r"(?<=\d)[h.](?=\d\d\b)", ":", n=1, regex=True)
     text = text.str.replace(r"^(\d\d)(\d\d)\b", r"\1:\2", regex=True)
     found = text.str.extract(
-        r"^(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,:]\d+)?))?)? ?(?P<half>[ap]m)?"
+        r"^(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,:]\d+)?))?)?"
+        r" ?(?P<half>[ap]m)?"
         r"(?:\D+(?P<end>\d{1,2})\S*? ?(?P<end_half>[ap]m))?(?!\d)"
     )
     hour = found["hour"].astype(float)
@@ -76,7 +77,7 @@ def parse_stamp_or_clock(text: pd.Series) -> pd.Series:
 
 
 def read_clocks(text: pd.Series, name: str, cfg: DataConfig) -> pd.Series:
-    """A column of times of day. The unit that bare numbers count is kept in cfg, for later files."""
+    """A column of times of day. What bare numbers count is kept in cfg, for later files."""
     number = pd.Series(as_floats(text), text.index)
     if number.notna().mean() <= 0.5:
         return distinct(parse_stamp_or_clock, text)

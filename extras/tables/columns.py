@@ -46,7 +46,8 @@ def is_sensor(column: pd.Series, times: Times | None, headed: bool, cfg: DataCon
     if headed and re.fullmatch(r"column \d+", name):
         if not is_blank(as_text(column)).all():
             raise UserError(
-                f"{name} has readings but no name: a row may have a cell too many. See --drop-columns"
+                f"{name} has readings but no name:"
+                " a row may have a cell too many. See --drop-columns"
             )
         return False
     return times is None or not tells_the_time(name, numbers, times)
@@ -134,9 +135,9 @@ def sensor_columns(
 ) -> list[str]:
     """The sensors of a wide table."""
     kept = [name for name in cells if name in cfg.keep_columns]
-    chosen = cfg.channel or (None if kept else conventional_reading(cells, times))
-    if chosen:
-        return [chosen]
+    chosen = cfg.channel or conventional_reading(cells, times)
+    if cfg.channel or (chosen and set(kept) <= {chosen}):
+        return [str(chosen)]
     numeric = [name for name in cells if is_sensor(cells[name], times, headed, cfg)]
     codes = find_codes(cells[numeric])
     if times is None:
@@ -168,7 +169,7 @@ def find_codes(cells: pd.DataFrame) -> set[str]:
 
 
 def companions(cells: pd.DataFrame) -> set[str]:
-    """Columns such as A_q and B_q, whatever q means: one for each sensor, with only a few values."""
+    """Columns such as A_q and B_q, whatever q means: one for each sensor, with few values."""
     variety = cells.nunique()
     varied = list(variety.index[variety > 2 * FEW_CODES])
     few = set(variety.index[variety <= 3])
@@ -227,7 +228,8 @@ def one_quantity(names: list[str], is_report: bool) -> list[str]:
         return names
     if not is_report:
         say(
-            f"note: the sensors seem to mix {' and '.join(quantities)} (see --channel, --drop-columns)"
+            f"note: the sensors seem to mix {' and '.join(quantities)}"
+            " (see --channel, --drop-columns)"
         )
         return names
     if len(measured["flow"]) != 1:

@@ -1,4 +1,4 @@
-"""From a file to its cells, as text: CSV in any encoding, delimiter or compression, Excel, and Parquet."""
+"""From a file to its cells: CSV in any encoding, delimiter or compression, Excel, Parquet."""
 
 import bz2
 import codecs
@@ -119,7 +119,8 @@ def decode(raw: bytes, path: Path, encoding: str) -> str:
                 f"{path} cannot be read as {encoding} ({error}): set --encoding"
             ) from None
         say(
-            "note: the file is not UTF-8 and is read as cp1252 (if names look wrong, set --encoding)"
+            "note: the file is not UTF-8 and is read as cp1252"
+            " (if names look wrong, set --encoding)"
         )
         # Byte by byte, so that a file joined from parts in both encodings comes out right too.
         text = raw.decode("utf-8", "surrogateescape").translate(LEGACY)
@@ -181,7 +182,8 @@ def read_excel(path: Path, cfg: DataConfig) -> pd.DataFrame:
         raise UserError(f"{path} has no sheet {name}: --sheet takes {', '.join(sheets)}")
     if not cfg.sheet and sum(sheet.size > 0 for sheet in sheets.values()) > 1:
         say(
-            f"note: of the sheets {', '.join(sheets)}, only the largest, {name}, is read (--sheet overrules this)"
+            f"note: of the sheets {', '.join(sheets)}, only the largest, {name}, is read"
+            " (--sheet overrules this)"
         )
 
     def text(cell: Any) -> str:

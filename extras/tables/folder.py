@@ -141,14 +141,14 @@ def with_times(
             "its files have no dates, in their cells or their names: join them, or name one"
         )
     if len(dated) < len(tables):
-        say(
-            f"note: files without dates are left out: {listed([n for n in tables if n not in dated], 5)}"
-        )
+        undated = [name for name in tables if name not in dated]
+        say(f"note: files without dates are left out: {listed(undated, 5)}")
     first = next(iter(dated))
     for name in dated:
         if set(used[name]) != set(used[first]):
             raise UserError(
-                f"{first} has its time in {listed(used[first])}, and {name} in {listed(used[name])}:"
+                f"{first} has its time in {listed(used[first])},"
+                f" and {name} in {listed(used[name])}:"
                 " give the files one header, or move one away"
             )
     return dated, used[first]
@@ -164,7 +164,8 @@ def is_row_a_step(tables: dict[str, pd.DataFrame]) -> bool:
 def with_clock(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
     if not 0 < cfg.seconds * len(table) <= DAY:
         raise UserError(
-            "its files have no times of day: if each row is a step from midnight on, give their --interval"
+            "its files have no times of day:"
+            " if each row is a step from midnight on, give their --interval"
         )
     clocks = pd.date_range("2000-01-01", periods=len(table), freq=f"{cfg.seconds}s")
     return table.assign(**{FILE_ROW: clocks.strftime("%H:%M:%S")})

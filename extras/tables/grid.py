@@ -18,7 +18,7 @@ HOUR = 3600  # longer steps follow the local clock, even where that makes one an
 
 
 def at_clock_change(times: np.ndarray) -> np.ndarray:
-    """The times that a clock change might repeat: the small hours of a Sunday in spring or autumn."""
+    """The times that a clock change might repeat: early on a Sunday in spring or autumn."""
     at = pd.DatetimeIndex(times)
     return (at.day_of_week == 6) & (at.hour < 4) & at.month.isin([3, 4, 9, 10, 11])
 
@@ -36,7 +36,8 @@ def to_steps(
     interval = choose_interval(seconds, sensors, cfg)
     if interval > DAY:
         raise UserError(
-            f"the rows are {interval / DAY:.3g} days apart, and steps longer than a day, such as weeks or"
+            f"the rows are {interval / DAY:.3g} days apart, and steps longer than a day,"
+            " such as weeks or"
             " months, are not supported: add --ignore-dates to read the values without their dates"
         )
     if interval > HOUR:
@@ -45,7 +46,8 @@ def to_steps(
         seconds = seconds - offsets.astype(np.int64)
         if len(np.unique(offsets)) > 1:
             say(
-                "note: across a clock change, steps follow elapsed time and the calendar the local clock"
+                "note: across a clock change,"
+                " steps follow elapsed time and the calendar the local clock"
             )
     unit = interval or 1
     check_span(np.unique(seconds), unit)
@@ -83,7 +85,7 @@ def on_grid(
     cfg: DataConfig,
     sensors: np.ndarray | None = None,
 ) -> Series:
-    """A wide table's rows (rows, N), or a long table's (rows, 1) with the column of each in `sensors`."""
+    """A wide table's rows (rows, N), or a long one's (rows, 1) with their columns in `sensors`."""
     if cfg.data in BENCHMARKS:  # as published: filling its clock change would move the split
         return Series(values, ids, find_interval(np.unique(local).astype(np.int64), cfg), local)
     if sensors is None:
@@ -104,7 +106,7 @@ def on_grid(
 
 
 def offsets_in_zone(local: np.ndarray, sensors: np.ndarray, zone: str) -> np.ndarray:
-    """The offsets of local times. Of a sensor's two rows at one time, the later is in winter time."""
+    """The offsets of local times. Of a sensor's two rows at one time, the later is winter's."""
     newest_first = local[0] > local[-1]
     rows = pd.DataFrame({"sensor": sensors, "time": local})
     again = rows.duplicated(keep="last" if newest_first else "first").to_numpy()
@@ -114,7 +116,8 @@ def offsets_in_zone(local: np.ndarray, sensors: np.ndarray, zone: str) -> np.nda
         raise UserError(f"{skipped[0]} does not exist in {zone}: check --time-zone")
     if len(skipped):
         say(
-            f"note: {len(skipped):,} rows are left out, as {zone} skips their time, such as {skipped[0]}"
+            f"note: {len(skipped):,} rows are left out, as {zone} skips their time,"
+            f" such as {skipped[0]}"
         )
     return offsets
 
@@ -161,6 +164,7 @@ def refuse_shared_names(differs: pd.Series, ids: list[str]) -> None:
     if shared.any():
         names = listed((ids[n] for n in shared.index[shared]), 5)
         raise UserError(
-            f"{names} has several readings at many times, as if sensors shared a name: tell them apart"
+            f"{names} has several readings at many times, as if sensors shared a name:"
+            " tell them apart"
             " with --sensor-column COLUMN,COLUMN, or merge them with --repeats mean, sum or last"
         )

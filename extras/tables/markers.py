@@ -13,7 +13,7 @@ MOST_LOW_MARKERS = 3  # more distinct negative numbers than this are readings
 
 
 def blank_markers(values: np.ndarray, cfg: DataConfig) -> None:
-    """Set the markers of (rows, columns) to NaN, in place. They are kept in cfg, for later files."""
+    """Set the markers of (rows, columns) to NaN, in place. cfg keeps them, for later files."""
     if "none" in cfg.markers:
         return
     named = [*as_numbers(cfg.markers), np.float32(cfg.marker)]

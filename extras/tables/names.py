@@ -41,7 +41,8 @@ STEP_WORDS = (
     r"t|ds|ts|\w*steps?|idx|index|tick|slot|interval\w*|\w*schritt|pas|paso|passo|stap|week"
 )
 CODE_WORDS = (
-    r"\w*status|statut|sts|stat|state|estado|stato|etat|zustand|stan|tila|\w*qualit(y|at|aet|e|a)|calidad"
+    r"\w*status|statut|sts|stat|state|estado|stato|etat|zustand|stan|tila"
+    r"|\w*qualit(y|at|aet|e|a)|calidad"
     r"|qualidade|kwaliteit|kvalitet|jakosc|laatu|gute|guete|qual|qc|qa|qf|flags?|flagged|valid\w*"
     r"|gultig\w*|plausi\w*|err|errors?|erreur|errore|fehler\w*|fout|faults?|alarms?|confidence"
     r"|\w*versi(on|one|e)|versao|wersja|ver|rev|revision|firmware|fw|schema|imputed|estimated"

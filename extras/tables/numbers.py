@@ -27,7 +27,7 @@ def is_typed(column: pd.Series) -> bool:
 
 
 def is_plain(column: pd.Series) -> bool:
-    """Whether each cell is a plain number, or empty: a quick test that spares most columns the rest."""
+    """Whether each cell is a plain number, or empty. It spares most columns the slower tests."""
     return is_typed(column) or all(PLAIN.fullmatch(str(cell)) for cell in column.unique().tolist())
 
 
@@ -95,7 +95,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def decimal_mark(text: pd.Series, cfg: DataConfig, point: bool) -> str:
-    """Which of . and , starts the fraction. The answer is kept in cfg, for later and shorter files."""
+    """Which of . and , starts the fraction. It is kept in cfg, for later and shorter files."""
     if cfg.decimal != "auto":
         return "." if cfg.decimal == "point" else ","
     either = text.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

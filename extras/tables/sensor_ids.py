@@ -37,7 +37,7 @@ def sensor_ids(
 
 
 def one_spelling(names: pd.Series, when: pd.Series) -> pd.Series:
-    """A no-break space is a space. A1 and a1 are one sensor, unless both report at the same time."""
+    """A no-break space is a space. A1 and a1 are one sensor, unless they share a time."""
     spellings = names.value_counts().sort_index().sort_values(ascending=False, kind="stable").index
     if len({folded(name) for name in spellings}) == len(spellings):
         return names
@@ -53,7 +53,8 @@ def one_spelling(names: pd.Series, when: pd.Series) -> pd.Series:
     merged = [f"{name!r} as {new!r}" for name, new in spelled.items() if name != new]
     if merged:
         say(
-            f"note: ids that differ only in spaces, case or leading zeros are merged: {listed(merged, 5)}"
+            "note: ids that differ only in spaces, case or leading zeros are merged:"
+            f" {listed(merged, 5)}"
         )
     return names.map(spelled)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataConfi
     if times is None:
         return given or [name for name in plain if table[name].duplicated().any()][:1]
     labels = find_labels(table[free])
-    known = given or known_column(table[labels], cfg)
+    known = given or known_columns(table, labels, cfg)
     telling = [
         name for name in table if name in (*labels, *known) or not re.fullmatch(NOT_SENSORS, name)
     ]
@@ -82,14 +82,20 @@ def find_labels(table: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def known_column(labels: pd.DataFrame, cfg: DataConfig) -> list[str]:
-    """The column that holds the ids of a trained model, which come in --keep-columns."""
+def known_columns(cells: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[str]:
+    """The column, or two, with the ids of a trained model, which come in --keep-columns."""
     known = set(cfg.keep_columns)
-    for name in labels if known else ():
-        if holds_numbers(labels[name]) and not names_an_id(name):
-            continue
-        if as_text(pd.Series(labels[name].unique())).isin(known).mean() > 0.5:
-            return [name]
+    if not known or not known.isdisjoint(cells):  # in a wide table they name columns
+        return []
+    if "0" in known and "1" in known:  # small readings would pass for such ids
+        names = [name for name in labels if names_an_id(name)]
+    else:
+        names = list(dict.fromkeys([*labels, *cells]))[:MOST_LABELS]
+    for key in [*permutations(names, 1), *permutations(names, 2)]:
+        parts = cells[list(key)].drop_duplicates()
+        ids = map("/".join, zip(*(as_text(parts[name]) for name in key), strict=True))
+        if sum(name in known for name in ids) > 0.5 * len(parts):
+            return list(key)
     return []
 
 
@@ -112,7 +118,7 @@ def candidates(rows: pd.DataFrame, labels: list[str], others: list[str]) -> Iter
 
 
 def among_single_rows(rows: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[str]:
-    """The key of a table in which few rows share a time: sensors that take turns, or follow each other."""
+    """The key where few rows share a time: sensors that take turns, or follow each other."""
     labels = [name for name in labels if 1 < rows[name].nunique() <= len(rows) / 3]
     labels = [name for name in labels if not has_word(name, f"{CODE_WORDS}|day|weekday")]
     labels = [name for name in labels if names_an_id(name) or not holds_numbers(rows[name])]
@@ -147,7 +153,7 @@ def is_varied(column: pd.Series) -> bool:
 
 
 def take_turns(rows: pd.DataFrame, key: list[str]) -> bool:
-    """Whether the sensors that `key` would name report in turn, each at a steady pace of its own."""
+    """Whether the sensors that `key` would name report in turn, each at a steady pace."""
     rows = rows.sort_values(WHEN, kind="stable")
     sensor = rows.groupby(key, dropna=False).ngroup()
     changes = (sensor.diff() != 0).mean()
@@ -167,7 +173,7 @@ def lone_sensor(table: pd.DataFrame, plain: list[str], cfg: DataConfig) -> list[
 
 
 def best_effort(rows: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[str]:
-    """No key tells all rows apart. Take the one that does best: its repeats are dealt with later."""
+    """No key tells all rows apart. Take the best: its repeats are dealt with later."""
     labels = [name for name in labels if 1 < rows[name].nunique() <= len(rows) / 3]
     best = min(labels, key=lambda name: repeats(rows, [name]), default=None)
     if best is not None and repeats(rows, [best]) < repeats(rows, []):

@@ -126,6 +126,9 @@ def to_series(table: pd.DataFrame, headed: bool, cfg: DataConfig, point: bool) -
     )
     if times is None:
         table = without_remarks(table)
+        for name in ("day_start", "snap", "ignore_dates"):
+            if getattr(cfg, name):
+                say(f"note: --{name.replace('_', '-')} has no effect, since the table has no dates")
     else:
         table, times = without_untimed(table, times)
     if table.empty:

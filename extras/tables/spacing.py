@@ -74,7 +74,8 @@ def check_span(seconds: np.ndarray, interval: int) -> None:
     if gaps.max() > max(span / 2, 31 * DAY) or span / interval > 100 * len(seconds) + 10_000:
         before, after = seconds[gaps.argmax() :][:2].astype("datetime64[s]")
         raise UserError(
-            f"the times are mostly gaps, as from {before} to {after}: mend a mistyped date, or cut the file"
+            f"the times are mostly gaps, as from {before} to {after}:"
+            " mend a mistyped date, or cut the file"
         )
 
 
@@ -95,7 +96,8 @@ def nearest_steps(
             steps = polled_steps(seconds, sensors, unit)
         if not cfg.snap and not only_wander(exact, crowded(seconds, sensors, steps)):
             raise UserError(
-                f"{stray.astype('datetime64[s]')} lies between steps of {unit}s: mend it, or add --snap"
+                f"{stray.astype('datetime64[s]')} lies between steps of {unit}s:"
+                " mend it, or add --snap"
                 " to move every time to a step, whose length --interval sets"
             )
         error = np.abs(seconds - phase - steps * unit)
@@ -105,7 +107,7 @@ def nearest_steps(
 
 
 def polled_steps(seconds: np.ndarray, sensors: np.ndarray, unit: int) -> np.ndarray:
-    """The steps of times that wander. A sensor that is always late is measured from its own habit."""
+    """The steps of times that wander. A sensor may be late by habit, which is allowed for."""
     if (
         own_gaps(seconds, sensors).median() < 0.6 * unit
     ):  # several readings a step: each falls in one

@@ -1,4 +1,4 @@
-"""From cells to dates and time stamps. pandas does the parsing; this settles what it would guess."""
+"""From cells to dates and time stamps. pandas parses them; this settles what it would guess."""
 
 import re
 import warnings
@@ -12,7 +12,8 @@ from harness.console import UserError, say
 from harness.data_flags import DAY
 from harness.sources import DataConfig
 
-MONTHS = {  # how their names begin in English, German, French, Spanish, Italian, Portuguese and Dutch
+# How their names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+MONTHS = {
     "jan": "jan|jän|ene|gen",
     "feb": "feb|fév|fev",
     "mar": "mar|mär|mrz|maa|mrt",
@@ -46,7 +47,7 @@ def is_date(text: pd.Series) -> pd.Series:
 
 
 def from_number(text: pd.Series) -> pd.Series:
-    """Times that are one number, as ISO text: 202401310800, Unix time, or a spreadsheet's day count."""
+    """Times that are one number, as ISO text: 202401310800, Unix time, a spreadsheet's days."""
     compact = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d):?(\d\d)?:?(\d\d)?)?(z|[-+].*)?$"
     iso = text.str.replace(compact, _dashed, regex=True)
     number = pd.to_numeric(iso.str.replace(",", "."), errors="coerce").astype(float)
@@ -107,11 +108,13 @@ def find_order(triples: pd.DataFrame, example: str, cfg: DataConfig) -> str:
         return monthly[0]
     if rivals and not (most > 2 and 5 * spans[order] < spans[rivals[0]]):
         raise UserError(
-            f"{example} may have the day or the month first: add --date-order {order} or {rivals[0]}"
+            f"{example} may have the day or the month first:"
+            f" add --date-order {order} or {rivals[0]}"
         )
     if rivals:
         say(
-            f"note: {example} is ambiguous; as {order} the days follow each other (--date-order overrules this)"
+            f"note: {example} is ambiguous; as {order} the days follow each other"
+            " (--date-order overrules this)"
         )
     if others == rivals:
         cfg.date_order = order  # type: ignore[assignment]

@@ -20,7 +20,7 @@ from extras.tables.clocks import (
     parse_stamp_or_clock,
     read_clocks,
 )
-from extras.tables.layout.date_parts import find_parts
+from extras.tables.layout.date_parts import Parts, find_parts
 from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word, names_an_id
 from extras.tables.numbers import as_floats, as_text, distinct, is_blank, is_plain, whole_numbers
 from extras.tables.stamps import (
@@ -90,7 +90,7 @@ def counts_dates(column: pd.Series, is_first: bool, cfg: DataConfig) -> bool:
 
 
 def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str | None]:
-    """The column of dates and that of times of day, by their cells and, for numbers, their names."""
+    """The column of dates and that of times of day. Bare numbers need a telling name."""
     names = free_columns(table, cfg)
     texts = [name for name in names if not is_plain(table[name])]
     dates = [name for name in texts if mostly(is_date, table[name])]
@@ -131,14 +131,15 @@ def find_counted_clock(table: pd.DataFrame, names: list[str]) -> str | None:
         if list(numbers) == list(range(24)):
             if len(names) == 2:  # this one and the readings
                 raise UserError(
-                    f"column {name} may hold hours or sensors: add --time-column DATE {name}, or --sensor-column {name}"
+                    f"column {name} may hold hours or sensors:"
+                    f" add --time-column DATE {name}, or --sensor-column {name}"
                 )
             return name
     return None
 
 
 def is_seconds_or_minutes(numbers: np.ndarray) -> bool:
-    """Whether sorted, distinct numbers are evenly spaced times over a third of the day, or all of it."""
+    """Whether sorted, distinct numbers are evenly spaced times, over a third of a day or more."""
     as_minutes = numbers // 100 * 60 + numbers % 100  # if 815 is 08:15
     if covers(numbers, DAY) or covers(numbers, 1440) or covers(as_minutes, 1440):
         return True
@@ -167,39 +168,50 @@ def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
     else:
         refuse_unread_dates(table, cfg)
         return None
-    if clock is None or clock in used or clock in (parts.minute, parts.second):
+    if clock is None or clock in (*used, parts.minute, parts.second):
         clock = parts.hour
     if clock is not None:  # a date may stand only on its day's first row
         text = text.mask((text == "") & as_text(table[clock]).str.contains(r"\d")).ffill()
+
     days, clocks, offsets = parse_distinct_stamps(text, cfg)
-    if clocks.groupby(days).nunique().max() <= 1:  # the dates leave the time of day open
-        if clock is None and days.duplicated().mean() > 0.5:
-            clock = find_counted_clock(table, [name for name in free if name not in used])
-        if clock is not None:
-            clock_text = as_text(table[clock]).str.lower()
-            clocks = read_clocks(clock_text, clock, cfg)
-            offsets = distinct(
-                parse_offsets, clock_text.where(clock_text.str.contains(r"\+|z$"), "")
-            )
-            text = text + " " + clock_text
-            used = [*used, clock]
-            for name, seconds in ((parts.minute, 60), (parts.second, 1)):
-                if name is not None and name not in used:
-                    clocks = with_finer_part(clocks, table[name], seconds)
-                    used.append(name)
-    local = days + (clocks if clock in used else clocks.fillna(pd.Timedelta(0)))
+    clocks = clocks.fillna(pd.Timedelta(0))
+    if (clocks.groupby(days).nunique() > 1).any():  # the stamps tell the time of day themselves
+        clock = None
+    elif clock is None and days.duplicated().mean() > 0.5:
+        clock = find_counted_clock(table, [name for name in free if name not in used])
+    if clock is not None:
+        clocks, offsets, clock_columns = read_clock_columns(table, clock, parts, cfg)
+        text = text + " " + as_text(table[clock])
+        used = list(dict.fromkeys([*used, *clock_columns]))
+    elif cfg.time_zone and mostly(is_unix_time, text):
+        offsets = offsets.fillna(pd.Timedelta(0))
+
+    local = days + clocks
     wrong = text[local.isna() & text.str.match(r"\W*\d", na=False)]
     if len(wrong):
-        raise UserError(
-            f"{wrong.iloc[0]!r} is no time that can be read: mend it, or see --date-order, --time-column"
-        )
-    if cfg.time_zone:  # Unix time counts in UTC
-        offsets = offsets.mask(as_floats(text) > 3e8, pd.Timedelta(0)) if is_unix(text) else offsets
+        remedy = "mend it, or see --date-order, --time-column"
+        raise UserError(f"{wrong.iloc[0]!r} is no time that can be read: {remedy}")
     return in_zone(local.to_numpy("datetime64[s]"), offsets.to_numpy("timedelta64[s]"), used, cfg)
 
 
-def is_unix(text: pd.Series) -> bool:
-    return mostly(lambda text: text.str.fullmatch(r"(?!19|20)\d{9,}(?:\.\d+)?"), text)
+def read_clock_columns(
+    table: pd.DataFrame, clock: str, parts: Parts, cfg: DataConfig
+) -> tuple[pd.Series, pd.Series, list[str]]:
+    """Each row's time of day and offset from UTC, and the columns that they come from."""
+    text = as_text(table[clock]).str.lower()
+    clocks = read_clocks(text, clock, cfg)
+    # Here a - is as likely to begin the end of a span, so only + and Z mark an offset.
+    offsets = distinct(parse_offsets, text.where(text.str.contains(r"\+|z$"), ""))
+    columns = [clock]
+    for name, seconds in ((parts.minute, 60), (parts.second, 1)):
+        if name is not None and name != clock:
+            clocks = with_finer_part(clocks, table[name], seconds)
+            columns.append(name)
+    return clocks, offsets, columns
+
+
+def is_unix_time(text: pd.Series) -> pd.Series:
+    return text.str.fullmatch(r"(?!19|20)\d{9,}(?:\.\d+)?")
 
 
 def parse_distinct_stamps(text: pd.Series, cfg: DataConfig) -> list[pd.Series]:
@@ -216,7 +228,7 @@ def with_finer_part(clocks: pd.Series, column: pd.Series, seconds: int) -> pd.Se
 
 
 def in_zone(local: np.ndarray, offsets: np.ndarray, used: list[str], cfg: DataConfig) -> Times:
-    """Times by the clock of --time-zone, if that is set. Offsets count only if every time has one."""
+    """Times by the clock of any --time-zone. Offsets count only if every time has one."""
     if cfg.time_zone:
         local, offsets = converted(local, offsets, cfg.time_zone)
     all_have_one = not np.isnat(offsets[~np.isnat(local)]).any()

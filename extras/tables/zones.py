@@ -43,7 +43,7 @@ def offsets_at(utc: np.ndarray, zone: str) -> np.ndarray:
 
 
 def converted(local: np.ndarray, offsets: np.ndarray, zone: str) -> tuple[np.ndarray, np.ndarray]:
-    """The same instants by the zone's clock, and their offsets. A time whose offset is NaT stays."""
+    """The same instants by the zone's clock, and their offsets. A time without one stays."""
     utc = local - offsets
     has_offset = ~np.isnat(utc)
     new = offsets_at(utc, zone)
@@ -68,7 +68,7 @@ def localised(local: np.ndarray, again: np.ndarray, zone: str) -> np.ndarray:
 
 
 def zone_of(local: np.ndarray, offsets: np.ndarray) -> str:
-    """The one offset of these times; else a zone that has all their offsets; else the last offset."""
+    """These times' one offset; else a zone that has all their offsets; else the last offset."""
     utc, first = np.unique(local - offsets, return_index=True)
     offsets = offsets[first]
     changes = np.flatnonzero(offsets[1:] != offsets[:-1])
@@ -84,6 +84,7 @@ def zone_of(local: np.ndarray, offsets: np.ndarray) -> str:
             )
             return zone
     say(
-        "note: the offset from UTC changes as in no known zone; --time-zone puts all times on one clock"
+        "note: the offset from UTC changes as in no known zone;"
+        " --time-zone puts all times on one clock"
     )
     return last

@@ -1,6 +1,6 @@
 """Write a known series in each layout that the reader supports, with names in several languages.
 
-A writer takes a Truth and a random generator, and returns the table, or a dict of file names and tables.
+A writer takes a Truth and a random generator. It returns a table, or tables by file name.
 """
 
 from dataclasses import dataclass, field

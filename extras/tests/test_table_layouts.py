@@ -214,7 +214,8 @@ ONE_DAY_ROW = day_rows(range(24))[:3].drop(columns="site")
 TWICE = pd.concat(
     [long(time=HOURS).assign(n=1), long(time=HOURS).assign(n=lambda rows: rows.n - 1)]
 )
-SETTLED = {  # the cause that the refusal names, the table, the flag, and how the result departs from COUNTS
+# The cause that a refusal names: the table, the flag, and how the result departs from COUNTS.
+SETTLED = {
     "longer than a day": (wide(date=WEEKS), {"ignore_dates": True}, {"times": None}),
     "weeks or months": (
         long(date=MONTHS.strftime("%d/%m/%Y")),

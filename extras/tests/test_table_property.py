@@ -1,4 +1,4 @@
-"""A random series, written in a random layout, comes back as it was, or is refused with a flag that works."""
+"""A random series in a random layout reads back, or is refused with a flag that works."""
 
 import os
 

@@ -55,7 +55,7 @@ def may_name_sensors(column: pd.Series) -> bool:
 
 
 def candidates(cells: pd.DataFrame, cfg: DataConfig) -> list[tuple[list[str], np.ndarray]]:
-    """Columns that may count steps, the likeliest first, with the number that they give each row."""
+    """Columns that may count steps, the likeliest first, and the step that they give each row."""
     free = free_columns(cells, cfg)
     found = []
     parts = undated_parts(cells[free])
@@ -109,7 +109,8 @@ def read(
 ) -> Series:
     """Read the steps as seconds, and then forget that they were."""
     say(
-        f"note: the time in {' and '.join(columns)} is a count of steps, without dates (see --interval, --start-time)"
+        f"note: the time in {' and '.join(columns)} is a count of steps, without dates"
+        " (see --interval, --start-time)"
     )
     times = Times(steps.astype("datetime64[s]"), None, columns)
     flags = replace(cfg, interval="1s", layout=layout, time_zone="", day_start="00:00", snap=False)

@@ -20,11 +20,13 @@ NAMES = {
     "|vuosi|ev|yil|год|年|년",
     "month": "m|mm|mo|mon|mth|mnth|month|monat|mois|mes|mese|maand|manad|maned|miesiac|mesic"
     "|kuukausi|kk|honap|ay|месяц|月|월",
-    "day": "d|dd|dy|day|dom|mday|mdate|t|tt|tag|j|jj|jour|dia|giorno|gg|dag|dzien|den|paiva|pv|nap|gun|день|日|일",
+    "day": "d|dd|dy|day|dom|mday|mdate|t|tt|tag|j|jj|jour|dia|giorno|gg|dag"
+    "|dzien|den|paiva|pv|nap|gun|день|日|일",
     "day_of_year": "doy|yday|jday|dayofyear|dayyear|julianday|daynumber|ordinaldate",
     "hour": "h|hh|hr|hrs|hour|hod|hourday|std|stunde|heure|hora|ora|uur|timme|time|godzina|godz"
     "|hodina|tunti|saat|час|時|时|시",
-    "minute": "m|mm|mi|mn|min|mins|minute|minuten?|minutos?|minuti|minuut|minuta?|minuutti|perc|dakika|минута|分|분",
+    "minute": "m|mm|mi|mn|min|mins|minute|minuten?|minutos?|minuti|minuut|minuta?"
+    "|minuutti|perc|dakika|минута|分|분",
     "second": "s|ss|sec|secs|second|sek|sekunde|seconde|segundos?|secondo|sekunda|秒|초",
 }
 RANGES = {"year": (1900, 2100), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 366)}

@@ -144,7 +144,8 @@ def with_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame, boo
     labels = labelled(names or [""] * cells.shape[1])
     if repeated(labels):
         raise UserError(
-            f"the header names {repeated(labels)[0]} more than once: give each column a name of its own,"
+            f"the header names {repeated(labels)[0]} more than once:"
+            " give each column a name of its own,"
             " or number the columns with --header no"
         )
     if table.empty:

@@ -32,7 +32,8 @@ def on_calendar_days(times: Times, sensors: np.ndarray, cfg: DataConfig) -> np.n
     early = seconds % DAY < start
     if early.any():
         say(
-            f"note: each date's rows begin at {as_clock(start)}, so {early.sum():,} rows of earlier hours"
+            f"note: each date's rows begin at {as_clock(start)},"
+            f" so {early.sum():,} rows of earlier hours"
             " move to the next day (--day-start 00:00 overrules this)"
         )
     elif not cfg.day_start and sounds_like_service_days(times):

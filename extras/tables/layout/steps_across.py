@@ -40,7 +40,8 @@ def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
     first, *_, last = numbers
     if starts is None:
         raise UserError(
-            f"the columns {first} to {last} are {len(numbers)} steps of a day: give their length with"
+            f"the columns {first} to {last} are {len(numbers)} steps of a day:"
+            " give their length with"
             " --interval, or add --layout wide if they are sensors"
         )
     clocks = {name: f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for name, s in starts.items()}
@@ -111,6 +112,8 @@ def is_row_a_day(
         return several_sensors and len(numbers) >= 12
     if several_sensors or any(map(names_an_id, rest)):
         return True
+    if 0 < cfg.seconds < DAY:  # then a row is no step
+        return True
     if has_word(first, HOUR_WORDS) and len(numbers) == 24:
         return True
     if first.upper() == "V00" or max(numbers.values()) > 2 * len(numbers):  # SCATS, or 0015, 0030
@@ -121,7 +124,8 @@ def is_row_a_day(
             " add --layout day-rows or --layout wide"
         )
     say(
-        f"note: the columns {first} to {last} are taken as sensors (--layout day-rows overrules this)"
+        f"note: the columns {first} to {last} are taken as sensors"
+        " (--layout day-rows overrules this)"
     )
     return False
 
