@@ -59,7 +59,8 @@ def load_encoder(path: Path, flags: Settings, setup: Job) -> Settings:
     config = saved["config"]
     if config["fingerprint"] != setup.fingerprint:
         remedy = "pretrain on this data, with a new --out"
-        raise UserError(f"{path} was made from other data or data flags: {remedy}")
+        cause = "was made from other data or data flags, or the file is now read differently"
+        raise UserError(f"{path} {cause}: {remedy}")
     if saved["task"]["train_steps"] > setup.val[0]:
         remedy = "pretrain with this --split, --input-len and --horizon"
         raise UserError(f"{path} has seen validation steps: {remedy}")

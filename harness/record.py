@@ -62,6 +62,10 @@ class Record:
         ]
         if changed and self.run.overwrite:
             return
+        if stored.get("fingerprint") != self.header["config"].get("fingerprint"):
+            cause = "it was made from other data, or the file is now read differently"
+            remedy = "see --inspect; --overwrite starts anew"
+            raise UserError(f"cannot resume {self.last_file}: {cause} ({remedy})")
         if changed:
             which = ", ".join(changed)
             raise UserError(f"cannot resume {self.last_file}: other data or settings, {which}")

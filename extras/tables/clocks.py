@@ -144,3 +144,11 @@ def covers(numbers: np.ndarray, whole: int) -> bool:
     """Whether sorted, distinct numbers mark the starts, or the ends, of equal parts of `whole`."""
     starts = np.arange(len(numbers)) * whole / len(numbers)
     return bool((numbers == starts).all() or (numbers == starts + whole / len(numbers)).all())
+
+
+def follows_a_curve(means: pd.Series) -> bool:
+    """Whether these rise and fall smoothly, as a day's readings do and sensors' means do not."""
+    means = means.dropna()
+    if len(means) < 6 or abs(means.iloc[-1] - means.iloc[0]) > 0.6 * (means.max() - means.min()):
+        return False
+    return bool(means.diff().pow(2).mean() < means.var())

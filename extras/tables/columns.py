@@ -68,7 +68,9 @@ def tells_the_time(name: str, numbers: np.ndarray, times: Times) -> bool:
     if not 0 <= numbers.min() <= numbers.max() <= 2200 or (numbers % 1).any():
         return False
     if not np.ptp(numbers):  # a constant sensor may equal the month by chance, but hardly the year
-        return bool((pd.DatetimeIndex(times.local).year == numbers).all())
+        is_month = re.fullmatch(r"(?i)mo|mon|mn?th|mois|mes|mese|maand", name)
+        at = pd.DatetimeIndex(times.local)
+        return bool(((at.month if is_month else at.year) == numbers).all())
     sample = slice(None, None, len(numbers) // 1000 + 1)
     if not np.ptp(numbers[sample]):
         sample = slice(None)
@@ -142,6 +144,10 @@ def sensor_columns(
     codes = find_codes(cells[numeric])
     if times is None:
         codes.update(undated_parts(cells))
+    odd = [name for name in kept if name in codes]
+    if odd and len(cells) >= ENOUGH_ROWS:
+        cause = "kept as sensors, though they look like ids, codes or times"
+        say(f"note: {cause}: {listed(odd)} (a model that was trained on such should be retrained)")
     codes -= set(kept)
     names = set(numeric) - codes or set(numeric)
     names |= dead_sensors(cells.drop(columns=numeric), cells[list(names)])
@@ -155,14 +161,10 @@ def sensor_columns(
 def find_codes(cells: pd.DataFrame) -> set[str]:
     plain = [words(name) for name in cells if not has_word(name, CODE_WORDS)]
     stems = {tuple(parts[:length]) for parts in plain for length in range(1, len(parts) + 1)}
-    whole = {tuple(parts) for parts in plain}
     codes = set()
     for name in cells:
-        is_few = cells[name].nunique() <= FEW_CODES
-        is_clear = is_few or not has_word(name, COMMON_WORDS)
-        if is_code(cells[name]) or (
-            is_clear and describes_another(name, stems if is_few else whole)
-        ):
+        is_clear = cells[name].nunique() <= FEW_CODES or not has_word(name, COMMON_WORDS)
+        if is_code(cells[name]) or (is_clear and describes_another(name, stems)):
             codes.add(name)
     rest = cells.drop(columns=list(codes))
     return codes | large_constants(rest) | companions(rest)

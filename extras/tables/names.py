@@ -25,6 +25,7 @@ SENSOR_NAMES = (
 PLAIN_SENSOR_NAMES = r"(?i)(sensor|station|detector|entity|site)([ _]?(id|name))?"
 PART_NAMES = r"(?i).*(direction|richtung|lane|channel|dir$).*"
 VALUE_NAMES = r"(?i).*(value|reading|counts?(?![a-z])|flow|volume|speed|total|anzahl|wert).*"
+TOTAL = r"(?i)(?:grand )?(?:sum(?:me|a)?|gesamt|tota\w+|average|mean):?"
 
 # The patterns below match one of words(name): lower case, without accents.
 ID_WORDS = (

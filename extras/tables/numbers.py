@@ -49,7 +49,8 @@ def as_floats(column: pd.Series) -> np.ndarray:
     """A column's plainly written numbers, and NaN for every other cell."""
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     numbers = pd.to_numeric(pd.Series(cells), errors="coerce")
-    return numbers.to_numpy(float, na_value=np.nan)[codes]
+    floats = numbers.to_numpy(float, na_value=np.nan)
+    return np.where(np.isfinite(floats), floats, np.nan)[codes]
 
 
 def whole_numbers(column: pd.Series) -> np.ndarray | None:

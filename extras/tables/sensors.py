@@ -130,9 +130,12 @@ def among_single_rows(rows: pd.DataFrame, labels: list[str], cfg: DataConfig) ->
         if take_turns(rows, list(key)):
             return list(key)
     ordinary = rows[~at_clock_change(rows[WHEN].to_numpy())]
-    has_repeats = ordinary[WHEN].duplicated().sum() >= 3
+    is_shared = ordinary[WHEN].duplicated(keep=False)
     for name in labels:
-        if has_repeats and repeats(ordinary, [name]) == 0:
+        # Sensors that ran only for a while share their times with the main one. Weather does not.
+        minor = ordinary[name] != rows[name].mode()[0]
+        overlaps = names_an_id(name) or is_shared[minor].mean() > 0.8
+        if is_shared.sum() >= 6 and overlaps and repeats(ordinary, [name]) == 0:
             return [name]
     readings = [
         name for name in rows if name != WHEN and name not in labels and is_varied(rows[name])
@@ -157,8 +160,19 @@ def take_turns(rows: pd.DataFrame, key: list[str]) -> bool:
     rows = rows.sort_values(WHEN, kind="stable")
     sensor = rows.groupby(key, dropna=False).ngroup()
     changes = (sensor.diff() != 0).mean()
-    is_few = sensor.max() < len(rows) / 3
-    return changes > 0.6 and is_few and is_steady(rows[WHEN].groupby(sensor).diff())
+    if sensor.max() >= len(rows) / 3:
+        return False
+    own_gaps = rows[WHEN].groupby(sensor).diff()
+    if changes > 0.6 and is_steady(own_gaps):
+        return True
+    # Where polls are often missed, one sensor's still never come close together.
+    close = too_soon(rows[WHEN].drop_duplicates().diff())
+    return changes > 0.5 and close > 0.1 and too_soon(own_gaps) < close / 5
+
+
+def too_soon(gaps: pd.Series) -> float:
+    """The share of gaps that are far shorter than is usual."""
+    return (gaps < gaps.median() / 3).mean()
 
 
 def is_steady(gaps: pd.Series) -> bool:

@@ -1,5 +1,6 @@
 """From a table to a Series: find its header and its times, then ask each layout in turn."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,15 @@ from extras.tables.layout import counted_steps, long, steps_across, times_across
 from extras.tables.layout.long import long_series
 from extras.tables.layout.table import Table
 from extras.tables.layout.times_across import unstack_times
-from extras.tables.names import NOT_SENSORS, PART_NAMES, SENSOR_NAMES, VALUE_NAMES, folded, listed
+from extras.tables.names import (
+    NOT_SENSORS,
+    PART_NAMES,
+    SENSOR_NAMES,
+    TOTAL,
+    VALUE_NAMES,
+    folded,
+    listed,
+)
 from extras.tables.numbers import is_blank, is_number, is_typed
 from extras.tables.sensors import find_sensor_columns
 from extras.tables.times import Times, find_times
@@ -26,6 +35,7 @@ from harness.sources import DataConfig
 __all__ = ["NOT_SENSORS", "PART_NAMES", "SENSOR_NAMES", "VALUE_NAMES"]
 __all__ += ["find_sensor_columns", "is_sensor", "long_series", "unstack_times"]
 
+FOOTER = 6  # rows
 ACROSS = (times_across, steps_across)  # these find the time in the header, and make the table long
 LAYOUTS = (counted_steps, long)  # these read a table; what none of them reads is wide
 SETTLED = (
@@ -52,7 +62,7 @@ def from_cells(cells: pd.DataFrame, cfg: DataConfig) -> Series:
     flags.time_zone = cfg.time_zone or cells.attrs.get("zone", "")
     if flags.time_zone:
         as_tzinfo(flags.time_zone)  # a mistyped zone is refused, even if no time needs it
-    table = with_time_in_rows(table, flags)
+    table = with_time_in_rows(without_totals(table, flags), flags)
     series = to_series(table, cells.attrs.get("headed", headed), flags, cells.attrs["point"])
     for name in SETTLED:
         setattr(cfg, name, getattr(flags, name))
@@ -93,6 +103,20 @@ def spelled_as_kept(ids: list[str], cfg: DataConfig) -> list[str]:
     kept = set(cfg.keep_columns)
     absent = {folded(name): name for name in kept - set(ids)}
     return [name if name in kept else absent.pop(folded(name), name) for name in ids]
+
+
+def without_totals(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
+    """Leave out a row near the end that calls itself a total, as no row before it does."""
+    totals = []
+    for row, cells in table.tail(FOOTER).iterrows():
+        for name, cell in cells.items():
+            says_total = isinstance(cell, str) and re.fullmatch(TOTAL, cell)
+            if says_total and cell not in cfg.keep_columns and (table[name] == cell).sum() == 1:
+                totals.append(row)
+    if not totals or len(set(totals)) == len(table):
+        return table
+    say(f"note: {len(set(totals))} rows of totals at the end are left out")
+    return table.drop(index=totals).reset_index(drop=True)
 
 
 def with_time_in_rows(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:

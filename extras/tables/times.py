@@ -10,19 +10,17 @@ import pandas as pd
 from extras.tables.clocks import (
     CLOCK,
     HALF,
-    MINUTE_WORDS,
-    SECOND_WORDS,
     SPAN,
-    covers,
     from_seconds,
     is_clock,
     parse_clocks,
     parse_stamp_or_clock,
     read_clocks,
 )
+from extras.tables.layout.counted_clock import find_counted_clock
 from extras.tables.layout.date_parts import Parts, find_parts
-from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word, names_an_id
-from extras.tables.numbers import as_floats, as_text, distinct, is_blank, is_plain, whole_numbers
+from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word
+from extras.tables.numbers import as_floats, as_text, distinct, is_blank, is_plain
 from extras.tables.stamps import (
     DATE,
     DAY_FIRST,
@@ -41,7 +39,6 @@ from extras.tables.stamps import (
 )
 from extras.tables.zones import converted
 from harness.console import UserError
-from harness.data_flags import DAY
 from harness.sources import DataConfig
 
 # Of clocks.py and stamps.py, what may also be imported from here.
@@ -83,10 +80,10 @@ def counts_dates(column: pd.Series, is_first: bool, cfg: DataConfig) -> bool:
     is_long = is_first and mostly(lambda text: text.str.fullmatch(r"\d{8,}"), column)
     if not (is_long or cfg.time_column or re.fullmatch(DATE_NAMES, str(column.name))):
         return False
-    from_zero = (
-        as_floats(column) < SPREADSHEET_DAYS[0]
-    ).mean() > 0.01  # steps, or seconds of the day
-    return mostly(is_number_date, column) and not from_zero
+    numbers = as_floats(column)
+    from_zero = (numbers < SPREADSHEET_DAYS[0]).mean() > 0.01  # steps, or seconds of the day
+    is_step = column.name == "ds" and (numbers < SPREADSHEET_DAYS[1]).all()  # by convention
+    return mostly(is_number_date, column) and not from_zero and not is_step
 
 
 def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str | None]:
@@ -110,45 +107,6 @@ def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str 
             clocks.append(name)
     varying = [name for name in clocks if table[name].nunique() > 1]  # a constant is a duration
     return date, next(iter(varying or clocks), None)
-
-
-def find_counted_clock(table: pd.DataFrame, names: list[str]) -> str | None:
-    """A column, under whatever name, whose numbers cut the day into equal parts."""
-    for name in names:
-        numbers = whole_numbers(table[name])
-        if numbers is None or len(numbers) < 2 or names_an_id(name):
-            continue
-        if has_word(name, f"{SECOND_WORDS}|{MINUTE_WORDS}") and has_word(name, "day|midnight|of"):
-            return name
-        often = table[name].value_counts()
-        if len(numbers) < 8 or often.iloc[0] > 2 * often.median():  # as readings near zero would be
-            continue
-        if is_seconds_or_minutes(numbers):
-            return name
-        is_slot = has_word(name, r"slot|step|bin|quarter|interval\w*|period\w*|tranche|franja")
-        if is_slot and covers(numbers, len(numbers)):
-            return name
-        if list(numbers) == list(range(24)):
-            if len(names) == 2:  # this one and the readings
-                raise UserError(
-                    f"column {name} may hold hours or sensors:"
-                    f" add --time-column DATE {name}, or --sensor-column {name}"
-                )
-            return name
-    return None
-
-
-def is_seconds_or_minutes(numbers: np.ndarray) -> bool:
-    """Whether sorted, distinct numbers are evenly spaced times, over a third of a day or more."""
-    as_minutes = numbers // 100 * 60 + numbers % 100  # if 815 is 08:15
-    if covers(numbers, DAY) or covers(numbers, 1440) or covers(as_minutes, 1440):
-        return True
-    for seconds in (numbers, 60 * numbers):
-        gaps = np.diff(seconds)
-        is_even = (gaps == gaps[0]).all() and gaps[0] in (300, 900, 1800, 3600)
-        if is_even and np.ptp(seconds) >= DAY / 3 and seconds[-1] <= DAY:
-            return True
-    return False
 
 
 def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
@@ -178,7 +136,7 @@ def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
     if (clocks.groupby(days).nunique() > 1).any():  # the stamps tell the time of day themselves
         clock = None
     elif clock is None and days.duplicated().mean() > 0.5:
-        clock = find_counted_clock(table, [name for name in free if name not in used])
+        clock = find_counted_clock(table[[name for name in free if name not in used]])
     if clock is not None:
         clocks, offsets, clock_columns = read_clock_columns(table, clock, parts, cfg)
         text = text + " " + as_text(table[clock])
@@ -201,7 +159,7 @@ def read_clock_columns(
     text = as_text(table[clock]).str.lower()
     clocks = read_clocks(text, clock, cfg)
     # Here a - is as likely to begin the end of a span, so only + and Z mark an offset.
-    offsets = distinct(parse_offsets, text.where(text.str.contains(r"\+|z$"), ""))
+    offsets = distinct(parse_offsets, text.where(text.str.contains(r":.*(?:\+|z$)"), ""))
     columns = [clock]
     for name, seconds in ((parts.minute, 60), (parts.second, 1)):
         if name is not None and name != clock:

@@ -80,6 +80,11 @@ READ_RIGHT = {
     ),
     "hours across, from 1": day_rows([f"HOR{n}" for n in range(1, 25)]).assign(peak_time="08:00"),
     "SCATS": day_rows([f"V{n:02}" for n in range(24)]).assign(QT_VOLUME_24HOUR=range(2000, 2006)),
+    "a total below the days": day_rows(range(24)).to_csv(index=False)
+    + "Total,"
+    + ",9" * 24
+    + "\nEnd",
+    "a total below the hours": wide(date=DAYS, hour=HOURS.hour).to_csv(index=False) + "Sum,828,9,9",
     "two header rows": ",,Hour" + "," * 23 + "\n" + day_rows(range(24)).to_csv(index=False),
     "polled, each at its own time": pd.DataFrame(
         {"park": np.repeat(["A", "B"], 72), "capacity": 500, "free": COUNTS.T.ravel()}
@@ -109,6 +114,16 @@ def test_the_reader_shows_its_work(read, capsys):
     assert "left out: status" in shown
 
 
+def test_a_model_of_misread_columns_is_told_so(read, capsys):
+    trained_on = ("A", "B", "A-status")
+    assert read(wide(time=HOURS).assign(**{"A-status": 0}), keep_columns=trained_on).ids == [
+        *trained_on
+    ]
+    assert "look like ids, codes or times: A-status" in capsys.readouterr().out
+    with pytest.raises(UserError, match="retrain"):
+        read(long(ds=range(72)), keep_columns=("ds", "n"))
+
+
 def test_steps_without_dates(read):
     steps = (
         long(k=5 * np.arange(72))
@@ -119,6 +134,23 @@ def test_steps_without_dates(read):
     assert_read(read(steps, interval="1h", start_time="2024-05-13"), ids=["3", "7"])
     assert_read(read(wide(M=5, D=HOURS.day, HH=HOURS.hour)), times=None)
     assert_read(read(long(month=pd.period_range("2001-01", periods=72, freq="M"))), times=None)
+
+
+def test_a_numbered_day_and_its_seconds_keep_a_gap(read):
+    table = long(day=HOURS.day, sec=3600 * HOURS.hour).drop([30, 102])
+    values = COUNTS.copy()
+    values[30] = np.nan
+    assert_read(read(table), values, times=None)
+
+
+def test_numbered_sensors_and_weather_are_no_times_and_no_ids(read):
+    days = pd.date_range("2024", periods=72)
+    routes = pd.DataFrame(RANDOM.poisson(np.arange(24) * 5 + 50, (72, 24)), days)
+    assert read(routes.to_csv()).values.shape == (72, 24)
+    rides = routes.melt(var_name="route", ignore_index=False).to_csv()
+    assert read(rides).values.shape == (72, 24)
+    table = wide(time=HOURS, weather=RANDOM.choice(["rain", "mist"], 72))
+    assert_read(read(pd.concat([table, table[10:20].assign(weather="snow")])))
 
 
 def test_sensors_that_only_sound_like_something_else(read):

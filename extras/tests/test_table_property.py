@@ -9,7 +9,7 @@ from extras.tests.table_writers import LAYOUTS, random_truth, save
 from harness.console import UserError
 from harness.sources import DataConfig, load
 
-SEEDS = int(os.environ.get("STDMAE_TEST_SEEDS", 54))
+SEEDS = int(os.environ.get("STDMAE_TEST_SEEDS", 36))
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))

@@ -58,14 +58,44 @@ def candidates(cells: pd.DataFrame, cfg: DataConfig) -> list[tuple[list[str], np
     """Columns that may count steps, the likeliest first, and the step that they give each row."""
     free = free_columns(cells, cfg)
     found = []
-    parts = undated_parts(cells[free])
-    if parts:  # each combination is a step, in the order in which they first come
-        return [(parts, cells.groupby(parts, sort=False, dropna=False).ngroup().to_numpy())]
+    parts = undated_parts(cells[free]) or day_and_clock(cells[free], cfg)
+    if parts:
+        return [(parts, combined_steps(cells[parts]))]
     for name in sorted(free, key=lambda name: (not names_a_step(name), -cells[name].nunique())):
         steps = as_steps(cells[name])
         if steps is not None and (names_a_step(name) or cfg.time_column or not names_an_id(name)):
             found.append(([name], steps))
     return found
+
+
+def day_and_clock(cells: pd.DataFrame, cfg: DataConfig) -> list[str]:
+    """A numbered day, and a number within it."""
+    if len(cfg.time_column) > 1:
+        names = list(cells.columns)
+    else:
+        names = [name for name in cells if re.fullmatch(r"(?i)day|tag|jour|d[ií]a|dag", name)][:1]
+        names += [name for name in cells if has_word(name, "time|interval|slot|secs?|seconds?")][:1]
+    are_numbers = all(whole_numbers(cells[name]) is not None for name in names)
+    return names if len(set(names)) > 1 and are_numbers and is_even(cells[names[-1]]) else []
+
+
+def combined_steps(parts: pd.DataFrame) -> np.ndarray:
+    """Steps from columns such as day and hour, from the coarsest down."""
+    ranks = pd.DataFrame({name: ranked(column) for name, column in parts.items()})
+    *coarse, fine = ranks.columns
+    count = ranks[fine].max() + 1
+    if 24 < count <= 31:  # days of months, which differ in length
+        return ranks.groupby([*coarse, fine]).ngroup().to_numpy()
+    steps = ranks.groupby(coarse).ngroup().to_numpy() * count + ranks[fine].to_numpy()
+    return steps - steps.min()
+
+
+def ranked(column: pd.Series) -> np.ndarray:
+    """Numbers by their size; names, as of months, by where they first come."""
+    numbers = as_floats(column)
+    if np.isnan(numbers).any():
+        return pd.factorize(column, use_na_sentinel=False)[0]
+    return np.unique(numbers, return_inverse=True)[1]
 
 
 def as_steps(column: pd.Series) -> np.ndarray | None:
@@ -145,6 +175,16 @@ def refuse_ids_without_steps(cells: pd.DataFrame, labels: list[str], cfg: DataCo
     ]
     if cfg.layout == "long":
         raise UserError("--layout long needs times or numbered steps: name them with --time-column")
+    for name in filter(names_a_step, cells if ids else ()):
+        unread = cells[name][np.isnan(as_floats(cells[name]))]
+        if len(unread) and whole_numbers(cells[name]) is not None:
+            raise UserError(f"{unread.iloc[0]!r} in column {name} is no step's number: mend it")
+    kept = [name for name in cfg.keep_columns if name in cells and names_a_step(name)]
+    if ids and kept:
+        raise UserError(
+            f"{kept[0]} counts the steps of the sensors in {ids[0]}, and is no sensor itself:"
+            " take it out of --keep-columns, or retrain the model that took it for one"
+        )
     if cfg.sensor_column or ids:
         name = cfg.sensor_column or ids[0]
         raise UserError(

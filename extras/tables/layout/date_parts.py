@@ -124,13 +124,14 @@ def by_name(table: pd.DataFrame) -> Parts:
     }
     found: dict[str, str] = {}
     for part, pattern in NAMES.items():
-        for name in table:
-            if name in found.values() or not re.fullmatch(pattern, short[name]):
-                continue
-            # A full name holds even over a mistyped cell, which is then refused.
-            if name.lower() == part or fits(table[name], part) or is_short_year(table[name], part):
-                found[part] = name
-                break
+        named = [name for name in table if re.fullmatch(pattern, short[name])]
+        named = [name for name in named if name not in found.values()]
+        fitting = [name for name in named if fits(table[name], part)]
+        fitting += [name for name in named if is_short_year(table[name], part)]
+        # A full name holds even over a mistyped cell, which is then refused.
+        fitting += [name for name in named if name.lower() == part]
+        if fitting:
+            found[part] = fitting[0]
     # Beside no other part, one letter is as likely a sensor's name.
     for part, coarser in (("second", "minute"), ("minute", "hour")):
         if part in found and coarser not in found and len(short[found[part]]) < 3:

@@ -9,12 +9,12 @@ import re
 import pandas as pd
 
 from data import Series
-from extras.tables.columns import conventional_reading, is_code, is_sensor
+from extras.tables.columns import FEW_CODES, conventional_reading, is_code, is_sensor
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
 from extras.tables.markers import blank_markers
-from extras.tables.names import VALUE_NAMES, listed, natural_order
+from extras.tables.names import CODE_WORDS, VALUE_NAMES, has_word, listed, natural_order
 from extras.tables.numbers import to_numbers
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import find_sensor_columns
@@ -60,6 +60,7 @@ def find_reading(cells: pd.DataFrame, names: pd.Series, times: Times, cfg: DataC
     tests = [
         lambda name: cells[name].groupby(names).nunique().max() > 1,  # else it describes the sensor
         lambda name: not is_code(cells[name]),
+        lambda name: cells[name].nunique() > FEW_CODES or not has_word(name, CODE_WORDS),
         lambda name: re.fullmatch(VALUE_NAMES, name),
     ]
     columns = [name for name in cells if is_sensor(cells[name], times, False, cfg)]

@@ -43,7 +43,7 @@ def on_calendar_days(times: Times, sensors: np.ndarray, cfg: DataConfig) -> np.n
 
 def sounds_like_service_days(times: Times) -> bool:
     clocks = times.local.astype(np.int64) % DAY
-    has_small_hours = ((clocks > 0) & (clocks < 4 * 3600)).any()
+    has_small_hours = bool(((clocks > 0) & (clocks < 4 * 3600)).any())
     return has_small_hours and any(has_word(name, SERVICE_WORDS) for name in times.columns)
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from extras.tables.clocks import LAST_HOUR, STEPS_A_DAY
+from extras.tables.clocks import LAST_HOUR, STEPS_A_DAY, follows_a_curve
 from extras.tables.layout.date_parts import NAMES
 from extras.tables.layout.times_across import TIME, VALUE, made_long
 from extras.tables.names import PLACE_WORDS, has_word, names_an_id
@@ -98,7 +98,7 @@ def is_row_a_day(
     """Whether the numbered columns are steps. In a table of daily counts they would be sensors."""
     first, *_, last = numbers
     rest = cells.drop(columns=list(numbers))
-    if rest.empty or has_word(first, PLACE_WORDS) or not set(cfg.time_column) <= set(rest):
+    if rest.empty or has_word(first, f"{PLACE_WORDS}|s") or not set(cfg.time_column) <= set(rest):
         return False
     with silently():  # its notes come again when the table is read
         times = find_times(rest, replace(cfg))
@@ -116,9 +116,11 @@ def is_row_a_day(
         return True
     if has_word(first, HOUR_WORDS) and len(numbers) == 24:
         return True
-    if first.upper() == "V00" or max(numbers.values()) > 2 * len(numbers):  # SCATS, or 0015, 0030
+    is_whole_day = min(starts.values()) == 0 and len(numbers) in STEPS_A_DAY
+    if is_whole_day and (first.upper() == "V00" or numbers[last] > 1000):  # SCATS, or 0000 to 2345
         return True
-    if follows_a_curve(cells[sorted(numbers, key=numbers.__getitem__)]):
+    means = pd.DataFrame({name: as_floats(cells[name]) for name in numbers}).mean()
+    if follows_a_curve(means):
         raise UserError(
             f"the columns {first} to {last} may be the steps of a day, or sensors:"
             " add --layout day-rows or --layout wide"
@@ -128,11 +130,3 @@ def is_row_a_day(
         " (--layout day-rows overrules this)"
     )
     return False
-
-
-def follows_a_curve(cells: pd.DataFrame) -> bool:
-    """Whether neighbouring columns are alike, as the hours of a day are."""
-    means = (
-        pd.DataFrame({name: as_floats(column) for name, column in cells.items()}).mean().dropna()
-    )
-    return bool(means.diff().pow(2).mean() < means.var())

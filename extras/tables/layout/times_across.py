@@ -9,7 +9,7 @@ import re
 import pandas as pd
 
 from extras.tables.clocks import is_clock
-from extras.tables.names import VALUE_NAMES, listed
+from extras.tables.names import TOTAL, VALUE_NAMES, listed
 from extras.tables.numbers import is_numeric
 from extras.tables.stamps import is_date
 from harness.console import say
@@ -36,8 +36,20 @@ def made_long(cells: pd.DataFrame, times: dict[str, str], cfg: DataConfig) -> pd
     if totals:
         say(f"note: columns left out: {listed(totals)}")
     steps = [time for name, time in times.items() if name not in cfg.drop_columns]
-    cells = cells.drop(columns=totals).rename(columns=times)
-    return cells.melt([name for name in others if name not in totals], steps, TIME, VALUE)
+    labels = [name for name in others if name not in totals]
+    cells = without_footer(cells, labels, list(times)).drop(columns=totals).rename(columns=times)
+    return cells.melt(labels, steps, TIME, VALUE)
+
+
+def without_footer(cells: pd.DataFrame, labels: list[str], steps: list[str]) -> pd.DataFrame:
+    """Leave out remarks and empty rows: they have no readings, and lack a label as well."""
+    blank = cells[labels] == ""
+    lacks_label = blank.loc[:, blank.mean() < 0.5].any(axis=1)
+    is_footer = lacks_label & (cells[steps] == "").all(axis=1)
+    remarks = (is_footer & ~blank.all(axis=1)).sum()
+    if remarks:
+        say(f"note: {remarks:,} rows without readings (a remark) are left out")
+    return cells[~is_footer]
 
 
 def is_total(column: pd.Series) -> bool:
@@ -47,9 +59,7 @@ def is_total(column: pd.Series) -> bool:
         r"(?i)date|day$|site|station|location|point|id$|direction", name
     ) or not is_numeric(column):
         return False
-    return bool(
-        re.fullmatch(VALUE_NAMES, name) or re.fullmatch(r"(?i)sum(me|a)?|gesamt|tota\w+", name)
-    )
+    return bool(re.fullmatch(VALUE_NAMES, name) or re.fullmatch(TOTAL, name))
 
 
 def unstack_times(table: pd.DataFrame) -> pd.DataFrame:
