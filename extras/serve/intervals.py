@@ -19,9 +19,9 @@ NARROWEST = 0.5  # where most readings are 0, even a point would hold enough of 
 WIDEST = 10.0
 
 
-def spread(windows: Tensor, count: int) -> Tensor:
+def spread(windows: Tensor, count: int, seed: int = 0) -> Tensor:
     """Some of the windows, at all times of day: equal gaps might hit the same hour each time."""
-    order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(seed))
     return windows[order[: max(count, FEWEST_WINDOWS)]].sort().values
 
 

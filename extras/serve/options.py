@@ -14,7 +14,7 @@ from harness.sources import DataConfig
 OF_BOTH = {"level", "device", "dtype", "memory", "model"}
 OWN_FLAGS = {
     "predict": {"predict", "to"},
-    "score": {"score", "out", "name", "dark", "seed", "split", "resume", "overwrite"},
+    "score": {"score", "out", "name", "dark", "pairs", "seed", "split", "resume", "overwrite"},
 }
 
 
@@ -42,8 +42,8 @@ def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -
             reasons["period"] = "the model keeps the period of its training"
     elif mode == "predict":
         reasons["input_len"] = "the portable encoders always read the same steps"
-    if mode == "score" and not flags.get("dark"):
-        reasons["seed"] = "only --dark draws anything"
+    if mode == "score" and not (flags.get("dark") or flags.get("pairs")):
+        reasons["seed"] = "only --dark and --pairs draw anything"
     note_idle(flags, reasons)
 
 

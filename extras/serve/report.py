@@ -39,6 +39,8 @@ def report(metrics: Settings, simulated: bool) -> None:
         table.append([name, *errors, f"{scores['mape']:.2f}"])
     say("")
     say_table(table)
+    if "sample" in metrics:
+        say("on a sample of {windows:,} of the {of:,} test windows".format(**metrics["sample"]))
     if "interval" in metrics:
         interval = metrics["interval"]
         say(f"the {interval['level']:g} % interval held {interval['coverage']:.1%} of the readings")

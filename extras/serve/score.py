@@ -14,7 +14,7 @@ from extras.portable.periods import find_period
 from extras.serve import inputs
 from extras.serve.baselines import Baselines
 from extras.serve.dark import DarkTimeline
-from extras.serve.intervals import Calibration, held
+from extras.serve.intervals import Calibration, held, spread
 from extras.serve.models import SHIPPED, Trained, open_model
 from extras.serve.options import checked_level, note_idle_flags
 from extras.serve.report import report
@@ -84,6 +84,12 @@ class Trial:
             say("note: the validation split is too short to calibrate the interval on")
         return calibration
 
+    def sample(self, windows: Tensor, config: Settings) -> Tensor:
+        """With --pairs, whole windows that make about so many (window, sensor) pairs."""
+        if not config["pairs"]:
+            return windows
+        return spread(windows, config["pairs"] // len(self.series.ids), config["seed"])
+
     def targets(self, now: Tensor) -> Tensor:
         return self.timeline.future(self.timeline.send(now), self.cfg.horizon).mT.cpu()  # (B, H, N)
 
@@ -128,7 +134,8 @@ def settings_of(trial: Trial, flags: Settings) -> Settings:
     weights = weights_digest(trial.series.graph, net.state_dict())
     config = asdict(trial.cfg)
     config |= dict(score=model.source, level=trial.level, dark=flags.get("dark", 0.0))
-    config |= dict(seed=flags.get("seed", 0), dtype=model.machine.precision)
+    config |= dict(pairs=flags.get("pairs", 0), seed=flags.get("seed", 0))
+    config |= dict(dtype=model.machine.precision)
     config |= dict(fingerprint=trial.fingerprint, graph_and_weights=weights)
     return json.loads(json.dumps(config))
 
@@ -164,14 +171,16 @@ def measure(trial: Trial, folder: Path, config: Settings) -> Settings:
         return spool
 
     calibration = trial.calibrate() if trial.level else None
-    val = spooled("validating", trial.val, 0)
-    test = spooled("testing", trial.test, trial.level)
+    val = spooled("validating", trial.sample(trial.val, config), 0)
+    test = spooled("testing", trial.sample(trial.test, config), trial.level)
     metrics = dict(val=score((found[:, 0], trial.targets(now)) for now, found in val))
     (folder / "metrics.json").unlink(missing_ok=True)  # it must never describe another test.npz
     metrics |= save_test(trial, test, calibration, folder / "test.npz")
     if isinstance(timeline, DarkTimeline):
         metrics["dark"] = score((found[:, 0], trial.dark_targets(now)) for now, found in test)
-    return metrics | dict(baselines=score_baselines(trial))
+    if len(test.windows) < len(trial.test):
+        metrics["sample"] = dict(windows=len(test.windows), of=len(trial.test))
+    return metrics | dict(baselines=score_baselines(trial, test.windows))
 
 
 def save_test(trial: Trial, test: Spool, calibration: Calibration | None, path: Path) -> Settings:
@@ -183,6 +192,8 @@ def save_test(trial: Trial, test: Spool, calibration: Calibration | None, path: 
         for now, found in test:
             target = trial.targets(now)
             arrays.append(prediction=found[:, 0], target=target)
+            if len(test.windows) < len(trial.test):
+                arrays.append(window=now - trial.test[0])
             if calibration is not None:
                 found = calibration.apply(found, now)
                 arrays.append(lower=found[:, 1], upper=found[:, 2])
@@ -201,9 +212,9 @@ def save_test(trial: Trial, test: Spool, calibration: Calibration | None, path: 
     return metrics
 
 
-def score_baselines(trial: Trial) -> Settings:
+def score_baselines(trial: Trial, windows: Tensor) -> Settings:
     timeline = trial.timeline
-    pieces = trial.test.split(max(BASELINE_PAIRS // len(timeline.sensors), 1))
+    pieces = windows.split(max(BASELINE_PAIRS // len(timeline.sensors), 1))
 
     def scores(baseline: Callable[[Timeline, Tensor], Tensor]) -> Settings:
         forecasts = (baseline(timeline, timeline.send(now)).mT.cpu() for now in pieces)

@@ -294,6 +294,14 @@ def test_dark_sensors_are_forecast_without_their_last_readings(model, run, tmp_p
     assert not np.array_equal(after["prediction"][-9:], before["prediction"][-9:])
 
 
+def test_a_sample_of_the_windows(run, tmp_path, capsys):
+    whole = scored("simulated", run / "counts.csv", tmp_path / "a", "--dark", 0.25)
+    part = scored("simulated", run / "counts.csv", tmp_path / "b", "--dark", 0.25, "--pairs", 80)
+    assert "a sample of 20 of the 164 test windows" in capsys.readouterr().out
+    for name in whole:
+        np.testing.assert_allclose(part[name], whole[name][part["window"]], atol=1)
+
+
 def test_a_stopped_score_goes_on_and_a_finished_one_is_kept(run, tmp_path, capsys, monkeypatch):
     arguments = "simulated", run / "counts.csv"
     whole = scored(*arguments, tmp_path / "whole", "--memory", 0.01)
