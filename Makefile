@@ -1,7 +1,8 @@
 PYTHON ?= python3
+CONDA ?= micromamba
 BIN = .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-oldest
 
 demo: .venv/core
 	$(BIN)/python pretrain.py --overwrite
@@ -15,6 +16,9 @@ lint: .venv/all
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python test_all.py
+
 # The dependencies alone are installed, as pyproject.toml lists them: the code runs from the checkout.
 requirements = $(BIN)/python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; print(*$(1), sep='\n')"
 
@@ -27,4 +31,12 @@ requirements = $(BIN)/python -c "import tomllib; p = tomllib.load(open('pyprojec
 .venv/all: .venv/core
 	$(call requirements,sum((p['optional-dependencies'][e] for e in ('tables', 'plots', 'dev')), [])) > $@.txt
 	$(BIN)/python -m pip install --quiet -r $@.txt
+	touch $@
+
+# The oldest versions that pyproject.toml states. PyPI's torch 2.5 is gigabytes of CUDA, so it comes from conda-forge.
+.venv-oldest/ready: pyproject.toml
+	rm -rf .venv-oldest
+	$(CONDA) create --yes --quiet --prefix ./.venv-oldest -c conda-forge python=3.11 pytorch-cpu=2.5 numpy=1.26 pip
+	.venv-oldest/bin/python -m pip install --quiet 'numpy==1.26.*' 'pandas==2.2.*' 'h5py==3.10.*' 'openpyxl==3.1.*' \
+		'pyarrow==15.*' 'matplotlib==3.8.*' pytest hypothesis hatchling
 	touch $@
