@@ -4,6 +4,7 @@ import contextlib
 import io
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,14 @@ class OneStep:
     def __init__(self, model: nn.Module, schedule: Schedule, job: Job) -> None:
         self.model = model
         self.schedule = schedule
-        self.optimizer = Optimizer(model, schedule, job.machine)
+        self.machine = job.machine
         self.generator = torch.Generator().manual_seed(0)
         self.losses: list[Tensor] = []
+
+    @cached_property
+    def optimizer(self) -> Optimizer:
+        """Made at the first step, so that the model may change its device until then."""
+        return Optimizer(self.model, self.schedule, self.machine)
 
     def epochs(self, steps: int) -> Iterator[tuple[int, torch.Generator]]:
         self.model.train()

@@ -1,6 +1,6 @@
 """Graph WaveNet with our departures, which `quick` and `cpu` use. The paper's is model.GWNet."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +33,8 @@ class GraphWaveNet(GWNet):
     class Config(GWNet.Config):
         embeddings: bool = False  # departure: add learned sensor, hour and weekday vectors
         predict_change: bool = False  # departure: forecast the change from the last input
-        graph_limit: int = 0  # departure: no graph convolution above so many sensors; 0: no limit
+        # A keyword, so that STEP's settings, which follow, keep their places.
+        graph_limit: int = field(default=0, kw_only=True)  # departure: no graphs above so many sensors
 
     def __init__(self, task: Task, cfg: Config) -> None:
         alone = 0 < cfg.graph_limit < task.sensors

@@ -29,6 +29,13 @@ def test_the_scale_table(monkeypatch, capsys):
     assert "| 5 | 864 | 7 | 7 |" in capsys.readouterr().out
 
 
+def test_the_whole_commands_at_scale(monkeypatch, capsys):
+    monkeypatch.setattr(scale, "alone", lambda f, *a: f(*a))
+    monkeypatch.setattr(scale, "YEAR", 1000)
+    scale.main(["--whole", "3"])
+    assert capsys.readouterr().out.splitlines()[-1].count("GB") == 4
+
+
 def test_the_recipe_ends_at_the_released_models(tmp_path, monkeypatch, capsys):
     first, second = ({k: v for row in recipe.ROWS for k, v in row[stage].items()} for stage in (1, 2))
     assert {k for k, v in released.FAST.items() if first.get(k) != v} == {"tokens"}

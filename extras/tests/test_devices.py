@@ -1,5 +1,7 @@
 """The GPU path, as far as it can be tested without a GPU; and on one, where there is one."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -10,7 +12,6 @@ import forecast
 from extras import check_device, one_step
 from extras.predictors import CLASSES
 from extras.tests.support import BRIEF, PAPERS, TINY, array_flags, metrics, stage1, stage2
-from harness import results
 from harness.machine import Machine, Run
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -31,27 +32,21 @@ class OneDevice(TorchDispatchMode):
 
 
 @pytest.fixture
-def on_meta(tmp_path, monkeypatch):
-    """Makes a job on the meta device. Its tensors hold no values, so a wait for one raises."""
+def new_job(tmp_path, monkeypatch):
     for name in ("Adam", "AdamW"):  # the fused kernels have no meta version
         monkeypatch.setattr(
             torch.optim, name, lambda weights, lr, **_: torch.optim.SGD(weights, lr)
         )
-    monkeypatch.setattr(results, "weights_digest", lambda *_: "")
-
-    def job(preset):
-        short = dict(input_len=3, horizon=2)  # fewer turns of the recurrent loops, slow here
-        job = one_step.simulated_job(
-            tmp_path, 4, 3, preset=preset, device="cpu", dtype="float32", **short
-        )
-        job.machine.device = torch.device("meta")
-        job.timeline = data.Timeline(job.series, job.machine.device)
-        return job
-
-    return job
+    short = dict(input_len=3, horizon=2)  # fewer turns of the recurrent loops, slow here
+    return partial(one_step.simulated_job, tmp_path, 4, 3, device="cpu", dtype="float32", **short)
 
 
-def devices_of_gradients(step, model):
+def devices_of_gradients(step, job, model, *others):
+    """Step on the meta device. Its tensors hold no values, so a wait for one raises."""
+    job.machine.device = torch.device("meta")
+    job.timeline = data.Timeline(job.series, job.machine.device)
+    for module in (model, *others):
+        module.to("meta")
     reached = set()
     for weight in model.parameters():
         if weight.requires_grad:
@@ -70,20 +65,21 @@ def test_the_meta_device_catches_strays_and_waits():
 
 @pytest.mark.parametrize("preset", ["small", "paper", "quick"])
 @pytest.mark.parametrize("mask", ["temporal", "spatial", "mixed", "tsformer"])
-def test_a_pretraining_step_stays_on_the_device(on_meta, preset, mask):
-    encoder, step = one_step.pretraining(on_meta(preset), mask)
-    assert devices_of_gradients(step, encoder) == {"meta"}
+def test_a_pretraining_step_stays_on_the_device(new_job, preset, mask):
+    job = new_job(preset=preset)
+    encoder, step = one_step.pretraining(job, mask)
+    assert devices_of_gradients(step, job, encoder) == {"meta"}
 
 
 @pytest.mark.parametrize("preset", ["paper", "quick"])
 @pytest.mark.parametrize("name", ["gwnet", *CLASSES])
-def test_a_forecasting_step_stays_on_the_device(on_meta, preset, name):
-    job = on_meta(preset)
+def test_a_forecasting_step_stays_on_the_device(new_job, preset, name):
+    job = new_job(preset=preset)
     masks = ("tsformer", "spatial") if name == "step" else one_step.MASKS
     flags = {"layers": 1} if preset == "paper" or name == "step" else {}
     encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in masks}
     system, step = one_step.forecasting(job, encoders, model=name, finetune=name == "gwnet")
-    assert devices_of_gradients(step, system.model) == {"meta"}
+    assert devices_of_gradients(step, job, system.model, *system.encoders.values()) == {"meta"}
 
 
 @pytest.fixture
@@ -109,7 +105,7 @@ def test_compile_makes_one_graph_of_stage_1(tmp_path, graphs, preset, mask):
 def test_compile_makes_a_steady_number_of_graphs_of_stage_2(tmp_path, graphs, name):
     flags = [*array_flags(tmp_path, sensors=3, days=3), "--input-len", 2, "--horizon", 2]
     mask = "tsformer" if name == "step" else "temporal"
-    stage1(*flags, *(TINY if name == "step" else BRIEF), "--masks", mask)
+    stage1(*flags, *(BRIEF if name == "gwnet" else TINY), "--masks", mask)
     stage2(*flags, *BRIEF, "--model", name, "--encoders", mask, "--compile")
     assert 1 <= len(graphs) <= (3 if name == "step" else 1)  # of 6 steps; STEP encodes midway
 
