@@ -30,6 +30,9 @@ def recognise(table: Table, cfg: DataConfig) -> Series | None:
     if table.times is not None or cfg.layout == "wide":
         return None
     cells = table.cells
+    is_asked_for = cfg.time_column or cfg.sensor_column or cfg.layout == "long"
+    if cells.shape[1] > MOST_COLUMNS and not is_asked_for and not any(map(names_an_id, cells)):
+        return None
     labels = [
         name for name in cells if name not in cfg.keep_columns and may_name_sensors(cells[name])
     ]
