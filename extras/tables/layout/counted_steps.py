@@ -21,9 +21,9 @@ from harness.console import UserError, say
 from harness.sources import DataConfig
 from harness.table_flags import Layout
 
-FULL = (
-    0.7  # the least share of (sensor, step) pairs with a row, for a column without a telling name
-)
+MOST_COLUMNS = 50  # a wider table is searched only if it names an id
+# The least share of (sensor, step) pairs with a row, for a column without a telling name.
+FULL = 0.7
 
 
 def recognise(table: Table, cfg: DataConfig) -> Series | None:
