@@ -50,8 +50,7 @@ def data_config(model: Model, flags: Settings) -> DataConfig:
     trained = asdict(model.data)
     if name == ARRAY:
         trained["channel"] = trained["channel"] if np.ndim(flags["data"]) == 3 else ""
-    if name != model.data.data and os.path.abspath(name) != model.data.data:
-        trained["start_time"] = ""  # it was the first time of another file
+    trained["start_time"] = ""  # recent readings start later, even in a file of the same name
     trained["missing"] = str(model.data.marker)
     trained["interval"] = f"{task.interval}s" if task.interval else ""
     trained["keep_columns"] = tuple(model.ids)

@@ -1,6 +1,7 @@
 """--score: how good a finished model is on the test split of some data. Nothing is trained."""
 
 import json
+import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
@@ -15,7 +16,7 @@ from extras.serve import inputs
 from extras.serve.baselines import Baselines
 from extras.serve.dark import DarkTimeline
 from extras.serve.intervals import Calibration, held, spread
-from extras.serve.models import SHIPPED, Trained, open_model
+from extras.serve.models import SHIPPED, Model, Trained, open_model
 from extras.serve.options import checked_level, note_idle_flags
 from extras.serve.report import report
 from extras.serve.spool import Spool
@@ -38,8 +39,7 @@ class Trial:
     def __init__(self, source: str, flags: Settings) -> None:
         self.level = checked_level(flags.get("level"))
         self.model = model = open_model(source, flags)
-        usual_data = model.data.data if isinstance(model, Trained) else "demo"
-        self.cfg = cfg = inputs.data_config(model, {"data": usual_data} | flags)
+        self.cfg = cfg = inputs.data_config(model, usual_data(model, flags) | flags)
         series = inputs.read(cfg.data, cfg)
         if isinstance(model, Trained):
             series = inputs.as_trained(series, model, cfg)
@@ -96,6 +96,16 @@ class Trial:
     def dark_targets(self, now: Tensor) -> Tensor:
         assert isinstance(self.timeline, DarkTimeline)
         return self.targets(now).where(self.timeline.dark(now).cpu()[:, None], torch.nan)
+
+
+def usual_data(model: Model, flags: Settings) -> Settings:
+    """A trained model's own file needs neither --data nor --start-time again."""
+    if not isinstance(model, Trained):
+        return dict(data="demo")
+    own = model.data.data
+    if "data" in flags and own not in (flags["data"], os.path.abspath(flags["data"])):
+        return {}
+    return dict(data=own, start_time=model.data.start_time)
 
 
 def run_score(flags: Settings) -> None:

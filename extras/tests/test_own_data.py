@@ -80,6 +80,16 @@ def test_what_is_wrong_with_recent_readings_is_named(folder, tmp_path, capsys):
         )
 
 
+def test_a_start_time_is_inherited_for_scoring_but_not_for_newer_readings(tmp_path, capsys):
+    np.save(tmp_path / "flow.npy", counts().to_numpy())
+    flags = ["--data", tmp_path / "flow.npy", "--out", tmp_path]
+    calendar = ["--interval", "1h", "--start-time", "2024-01-01"]
+    stage2(*flags, *calendar, "--model", "stid", "--encoders", "none", "--name", "net", *BRIEF)
+    stage2("--score", tmp_path / "net/best.pt", *flags, "--pairs", 100)
+    assert metrics(tmp_path / "net-scored")["config"]["start_time"] == "2024-01-01"
+    assert "--start-time" in refusal(capsys, stage2, "--predict", tmp_path / "net/best.pt", *flags)
+
+
 def test_without_an_interval_there_is_no_calendar(tmp_path):
     np.save(tmp_path / "bare.npy", counts().to_numpy())
     stage1("--data", tmp_path / "bare.npy", "--out", tmp_path, *SMALL)
