@@ -37,6 +37,7 @@ class Untrained:
         self.source = source
         self.machine = machine
         self.net = portable.load(source)
+        self.saved = {} if source == SHIPPED else load_checkpoint(Path(source), "encoder")
         self.zone = ""  # it reads no calendar
 
     def prepare(self, timeline: Timeline, steps: int, period: Period, horizon: int) -> None:

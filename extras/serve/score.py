@@ -47,8 +47,7 @@ class Trial:
         self.fingerprint = digest(series.values, series.ids, series.interval, series.times)
         self.train, self.val, self.test = splits = split_windows(series, cfg)
         say("windows: {:,} training, {:,} validation, {:,} test".format(*map(len, splits)))
-        if isinstance(model, Trained):
-            self.check_unseen(model)
+        self.check_unseen(model)
 
         self.timeline = whole = inputs.timeline_for(series, model)
         steps = len(self.train)  # stop short of validation's first input
@@ -61,13 +60,16 @@ class Trial:
         if flags.get("dark"):
             self.timeline = DarkTimeline(whole, flags["dark"], cfg.input_len, flags.get("seed", 0))
 
-    def check_unseen(self, model: Trained) -> None:
+    def check_unseen(self, model: Model) -> None:
         """Another split of the model's own data may put windows that it knows into the test."""
-        if model.saved["config"]["fingerprint"] != self.fingerprint:
+        config = model.saved.get("config", {})
+        if "fingerprint" not in config:  # it has seen simulated data only
+            return
+        if config["fingerprint"] != self.fingerprint:
             cause = "these are not the readings of the model's training"
             say(f"note: {cause}: see that it never saw their test split")
             return
-        training, validation, _ = model.saved["config"]["windows"]
+        training, validation, _ = config["windows"]
         if len(self.train) + len(self.val) < training + validation:
             cause = f"{model.source} was trained or chosen on some of these test windows"
             raise UserError(f"{cause}: leave --split out, or make the test split shorter")
