@@ -113,7 +113,7 @@ class STEP(Predictor):
             if self.backend == "dcrnn":
                 reasons = dict.fromkeys(names(GraphWaveNet.Config), "the backend is dcrnn")
             else:
-                reasons = {"units": "the backend is gwnet"}
+                reasons = {"units": "the backend is gwnet", "graph_limit": "step needs its graph"}
                 if self.embeddings or self.predict_change:
                     reasons["authors_backend"] = "it has no --embeddings or --predict-change"
             if self.graph_learner:
@@ -163,7 +163,7 @@ class STEP(Predictor):
             return DCRNN(task, DCRNN.Config(cfg.units, **form))
         if cfg.authors_backend and not (cfg.embeddings or cfg.predict_change):
             return GWNet(task, cfg)
-        return GraphWaveNet(task, cfg)
+        return GraphWaveNet(task, replace(cfg, graph_limit=0))
 
     def prepare(self, values: Tensor) -> None:
         if self.learner is not None:

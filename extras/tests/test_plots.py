@@ -75,3 +75,15 @@ def test_tsne_keeps_clusters_apart():
     points = plots.tsne(torch.randn(60, 9) + 9 * torch.eye(9)[group])
     nearest = torch.cdist(points, points).fill_diagonal_(1e9).argmin(1)
     assert (group[nearest] == group).all()
+
+
+def test_a_portable_run_and_a_score_get_what_needs_no_autoencoder(tmp_path, capsys):
+    flags = array_flags(tmp_path, sensors=3, days=3)
+    quick = ["--preset", "quick", "--epochs", 1, "--steps", 1]
+    stage1(*flags, *quick, "--masks", "temporal")
+    stage2(*flags, *quick, "--encoders", "temporal")
+    stage2(*flags, "--score", tmp_path / "run/gwnet-temporal/best.pt", "--name", "again")
+    plots.main([str(tmp_path / "run")])
+    assert "portable encoder" in capsys.readouterr().out
+    drawn = {path.stem for path in tmp_path.glob("run/*.png")}
+    assert drawn == {"learning-curves", "error-by-horizon", "forecast-gwnet", "forecast-again"}

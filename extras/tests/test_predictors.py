@@ -136,7 +136,12 @@ def test_staeformer_and_its_ablations(batch):
 
 
 @pytest.mark.parametrize(
-    "flags", [{}, {"backend": "dcrnn"}, {"neighbours_from": "series", "window_features": False}]
+    "flags",
+    [
+        {"graph_limit": 2},
+        {"backend": "dcrnn"},
+        {"neighbours_from": "series", "window_features": False},
+    ],
 )
 def test_step_draws_a_discrete_graph_that_gradients_reach(batch, flags):
     net = step.STEP(TASK, step.STEP.Config(neighbours=2, **flags))
