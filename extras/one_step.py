@@ -123,8 +123,8 @@ def forecasting(job: Job, encoders: dict[str, Any], **flags: Any) -> tuple[forec
     return system, record.of(forecast.train_forecaster, system, job)
 
 
-def keep_only(job: Job, windows: int) -> None:
+def keep_only(setup: Job, windows: int) -> None:
     """Drop all but the first windows, so that a cache of them is quick to build."""
-    job.train = job.train[:windows]
-    job.val = job.val[:0]
-    job.test = job.test[:0]
+    setup.train = setup.train[:windows]
+    setup.val = setup.val[:0]
+    setup.test = setup.test[:0]

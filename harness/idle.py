@@ -10,6 +10,7 @@ from typing import Any
 
 from harness.console import say
 from harness.flags import Settings, names, spelled
+from harness.seams import PAPER_PRESETS
 from harness.table_flags import TableFlags
 
 Reasons = dict[str, str]  # a flag's name → why it has no effect
@@ -33,6 +34,12 @@ def idle_reasons(job: Any, record: Any, steps: int, *configs: Any) -> Reasons:
     """All the reasons for one model's training, whose epochs have `steps` steps."""
     reasons = data_reasons(job) | schedule_reasons(record.schedule, steps)
     stored = record.header["config"]
+    if (
+        stored["optimizer"] == "adamw"
+        and not stored["weight_decay"]
+        and job.run.preset in PAPER_PRESETS
+    ):
+        reasons["optimizer"] = "without --weight-decay, adamw is adam"
     if stored.get("tokens"):
         reasons["batch"] = "--tokens sizes a step: add --tokens 0"
     if stored.get("family") != "portable":

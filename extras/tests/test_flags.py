@@ -67,6 +67,9 @@ VALUES = {
     "--level": "80",
     "--dark": "0.25",
     "--pairs": "150",
+    "--curriculum": "1",
+    "--patience": "5",
+    "--graph-limit": "2",
 }
 
 
@@ -118,8 +121,8 @@ def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, pre
         stage1(*first, "--out", "run")
 
     def attempt(*flags):
-        for path in folder.glob(f"run/{pattern}"):
-            shutil.rmtree(path.parent)
+        for earlier in {path.parent for path in folder.glob(f"run/{pattern}")}:
+            shutil.rmtree(earlier)
         stage(*base, "--out", "run", *flags)
         return trained(folder / "run", pattern)
 
