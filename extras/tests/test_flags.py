@@ -100,6 +100,7 @@ def trained(folder, pattern):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("harness.job.VALIDATION_TOKENS", 512)
     for seed, name in enumerate(("flow", "other")):
         values = data.simulate(4, 26, seed).values[::12]
         np.save(name, np.stack([values, values[::-1]], -1))
@@ -117,6 +118,9 @@ def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, pre
     ]
     base = first if stage is stage1 else [flag for flag in first if flag != "--by-day"]
     pattern = "*.last.pt" if stage is stage1 else "*/last.pt"
+    if preset == "paper":  # its sizes are too slow for some hundred runs
+        first += ["--dim", 8, "--layers", 1]
+        base = first if stage is stage1 else [*base, "--channels", 4, "--end-width", 32]
     if stage is stage2:
         stage1(*first, "--out", "run")
 
