@@ -65,9 +65,11 @@ def load_encoder(path: Path, flags: Settings, setup: Job) -> Settings:
         remedy = "pretrain with this --split, --input-len and --horizon"
         raise UserError(f"{path} has seen validation steps: {remedy}")
     for name in CHECKED:
-        if name in flags and flags[name] != config.get(name):
+        if name in flags and name not in config:
+            say(f"note: {spelled(name)} has no effect, since {path} has no such setting")
+        elif name in flags and flags[name] != config[name]:
             remedy = f"leave {spelled(name)} out, or pretrain with it"
-            raise UserError(f"{path} has {name} {config.get(name)}: {remedy}")
+            raise UserError(f"{path} has {name} {config[name]}: {remedy}")
     last_file = path.with_suffix(".last.pt")
     last = load_if_there(last_file, "encoder")
     if last is not None and not last["finished"]:

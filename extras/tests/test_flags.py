@@ -22,6 +22,7 @@ BASE = "--data flow.npy --interval 1h --start-time 2024-01-01 --graph road.npy -
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
 )
+FOR_STAGE_2 = "graph", "graph_kind", "interval", "start_time"  # stage 1 stores them for it
 # A value other than any preset's. A switch is turned over, and any other number made larger.
 VALUES = {
     "--data": "other.npy",
@@ -92,9 +93,9 @@ def trained(folder, pattern):
     states = [torch.load(path, weights_only=True) for path in sorted(folder.glob(pattern))]
     tensors = [weight.numpy() for state in states for weight in state["weights"].values()]
     scores = [row["val_mae"] for state in states for row in state["log"]]
-    graph = states[-1]["data"]["graph"], states[-1]["data"]["graph_kind"]  # kept for stage 2
-    kept = graph if states[-1]["kind"] == "encoder" else None
-    return digest(scores, kept, *tensors), states[-1]["data"] | states[-1]["config"]
+    last = states[-1]
+    kept = [last["data"][name] for name in FOR_STAGE_2 if last["kind"] == "encoder"]
+    return digest(scores, kept, *tensors), last["data"] | last["config"]
 
 
 @pytest.fixture
@@ -102,7 +103,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("harness.job.VALIDATION_TOKENS", 512)
     for seed, name in enumerate(("flow", "other")):
-        values = data.simulate(4, 26, seed).values[::12]
+        values = data.simulate(4, 32, seed).values[::12]
         np.save(name, np.stack([values, values[::-1]], -1))
     np.save("road", np.triu(np.arange(16).reshape(4, 4), 1) / 16)
     return tmp_path
