@@ -44,7 +44,7 @@ def reconstruction(model: Any, setup: Job) -> Figures:
     truth = truth[shown, :steps]
     guess = guess[shown, :steps]
 
-    figure, (axes,) = canvas(f"The {row.mask} autoencoder restores what is hidden: {title}")
+    figure, (axes,) = canvas(f"Restored by the {row.mask} autoencoder: {title}")
     apart = model.spatial or row.by_day
     span = APART if apart else 1
     x = torch.arange(len(truth))[:, None] + span * torch.arange(steps) / steps
