@@ -21,11 +21,12 @@ import torch
 
 import forecast
 import pretrain
-from data import DAY, score
+from data import score
 from extras import encoders
 from extras.studies import BOTH, PUBLISHED, STUDIES, Row  # noqa: F401 (they were released here)
 from harness.checkpoints import family_of, load_checkpoint
 from harness.console import UserError, command, say
+from harness.data_flags import DAY
 from harness.files import write
 from harness.flags import Parser, layered, parse
 from harness.job import Job

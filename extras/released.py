@@ -12,10 +12,11 @@ import torch
 import torch.nn.functional as F
 from torch import Generator, Tensor, nn
 
-from data import BENCHMARKS, DAY, Timeline, fill
+from data import BENCHMARKS, Timeline, fill
 from extras.layers import Layer
 from extras.predictors.gwnet import Embeddings
 from harness.console import UserError, say
+from harness.data_flags import DAY
 from harness.flags import Settings
 from harness.job import Job
 from harness.machine import Machine

@@ -20,10 +20,6 @@ from harness.ranks import WORLD, by_first
 from harness.seams import extra
 from harness.sources import DataConfig, load, read_benchmark
 
-VALIDATION_TOKENS = 2**17
-PIECE_TOKENS = 2**12  # on a CPU
-FEWEST_PIECES = 8  # on a GPU: a piece's rows may all be set the same puzzle
-
 
 class Job:
     """One call of a stage: its flags, its machine and its data."""
@@ -91,13 +87,6 @@ class Job:
             raise UserError(f"--history {history} is too long for this data: {remedy}")
         say(f"note: the history is shortened from {history} steps: this data allows {limit}")
         return limit
-
-    def validation_rows(self, breadth: int, length: int) -> tuple[Tensor, int]:
-        """A window for each of a fixed sample of rows, and how many rows make one piece."""
-        count = min(VALIDATION_TOKENS // length, len(self.val) * breadth)
-        now = self.val[torch.arange(count) * len(self.val) // count]
-        usual = max(PIECE_TOKENS // length, 1)
-        return now, min(self.machine.scaled(usual), max(count // FEWEST_PIECES, usual))
 
     def batches(self, schedule: Any) -> tuple[int, int]:
         """How many windows a step has, and how many steps an epoch."""

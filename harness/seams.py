@@ -11,6 +11,7 @@ PAPER_PRESETS = ("small", "paper")
 MOVED = {  # the released names that harness/ serves; extras/compat/ has the rest
     "checkpoints": "FORMAT load_checkpoint",
     "console": "UserError say progress",
+    "data_flags": "DAY",
     "files": "write digest",
     "muon": "Muon",
     "pretrained": "load_encoder",

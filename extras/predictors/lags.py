@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from data import DAY
 from extras.predictors.stid import STID
 from harness.console import UserError, say
+from harness.data_flags import DAY
 from model import Batch, Task
 
 

@@ -101,7 +101,7 @@ def trained(folder, pattern):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("harness.job.VALIDATION_TOKENS", 512)
+    monkeypatch.setattr("harness.validation.TOKENS", 512)
     for seed, name in enumerate(("flow", "other")):
         values = data.simulate(4, 32, seed).values[::12]
         np.save(name, np.stack([values, values[::-1]], -1))
