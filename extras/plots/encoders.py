@@ -119,6 +119,6 @@ def positions(model: Any, setup: Job) -> Figures:
     colours = dict(cmap="RdBu_r", vmin=-limit, vmax=limit)
     image = axes.imshow(table.numpy(), aspect="auto", interpolation="nearest", **colours)
     figure.colorbar(image)
-    ticks(axes.yaxis, [str(offset) for offset in row.offsets[:, 0].tolist()])
+    ticks(axes.yaxis, [str(offset) for offset in row.first_offsets().tolist()])
     axes.set(xlabel="channel", ylabel="start of the patch, in steps from now")
     yield f"positions-{row.mask}", figure

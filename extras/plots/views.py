@@ -41,8 +41,12 @@ class View:
         self.learned_positions: Tensor | None = getattr(model, "positions", None)
         self.by_day: bool = getattr(model.cfg, "by_day", False)
 
+    def first_offsets(self) -> Tensor:
+        """Counted back from each patch's end: steps before the history have no offset."""
+        return self.offsets[:, -1] - (self.offsets.shape[1] - 1)
+
     def starts(self) -> list[str]:
-        return when(self.job, self.now + self.offsets[:, 0])
+        return when(self.job, self.now + self.first_offsets())
 
     def labels(self) -> list[str]:
         """One for each token of the row."""

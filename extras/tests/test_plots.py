@@ -67,6 +67,7 @@ def test_the_released_functions_take_a_released_autoencoder(run):
     history, labels, where = plots.one_row(encoder, job)
     assert plots.attention_weights(encoder, history).shape == (len(labels), len(labels))
     assert where.startswith("sensor ")
+    assert len({label[-5:] for label in labels}) == 1  # each patch starts at the same time of day
 
 
 def test_tsne_keeps_clusters_apart():
