@@ -27,7 +27,7 @@ STEPS_AT_ONCE = 1024
 
 
 def quantiles_for(level: float) -> list[float]:
-    return [0.5, 0.5 - level / 200, 0.5 + level / 200]
+    return [0.5, (100 - level) / 200, (100 + level) / 200]
 
 
 class Untrained:
