@@ -29,12 +29,9 @@ def find(mask: str, family: str) -> Any:
 
 def choose(mask: str, preset: str, flags: Settings) -> Any:
     """The preset's encoder, unless that lacks a given flag which the released one has."""
+    usual: Any = PORTABLE.get(mask, ReleasedEncoder)
     if preset in PaperEncoder.presets:
         usual = find(mask, "paper")
-    elif {mask, *flags.get("masks", ())} <= PORTABLE.keys():
-        usual = PORTABLE[mask]
-    else:  # a portable encoder could not be joined with the other masks
-        usual = ReleasedEncoder
     foreign = sorted(flags.keys() & names(ReleasedEncoder.Config) - names(usual.Config))
     if not foreign:
         return usual

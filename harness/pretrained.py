@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from data import Series, Timeline
-from harness.checkpoints import family_of, load_if_there
+from harness.checkpoints import load_if_there
 from harness.console import UserError, say
 from harness.files import digest
 from harness.flags import Settings, build, spelled
@@ -28,12 +28,7 @@ def load_encoders(wanted: Sequence[str], job: Job) -> dict[str, Settings]:
     if "none" in wanted:
         raise UserError("--encoders none stands alone: name either it or the encoders")
     paths = [Path(job.run.out, f"{name}.pt") for name in job.possible("encoders", wanted)]
-    encoders = {path.stem: load_encoder(path, job.flags, job) for path in paths}
-    families = {family_of(saved["config"]) for saved in encoders.values()}
-    if "portable" in families and len(families) > 1:
-        remedy = "name one of them with --encoders, or pretrain both with the same flags"
-        raise UserError(f"a portable encoder cannot be joined with another kind: {remedy}")
-    return encoders
+    return {path.stem: load_encoder(path, job.flags, job) for path in paths}
 
 
 def outermost(encoders: dict[str, Settings]) -> dict[str, Settings]:
@@ -102,13 +97,17 @@ class Pretrained:
         if isinstance(readings, Tensor):
             readings = readings.cpu().numpy()
         values = np.array(readings, np.float32, order="C")
-        if values.ndim != 2 or values.shape[1] != task.sensors or not len(values):
-            raise UserError(f"the readings are {values.shape}: give (steps, {task.sensors})")
+        any_network = not task.sensors  # the encoders that come with the project
+        if values.ndim != 2 or not values.size or task.sensors not in (0, values.shape[1]):
+            wanted = task.sensors or "sensors"
+            raise UserError(f"the readings are {values.shape}: give (steps, {wanted})")
         if self.reads_calendar and not start_time:
             say("note: without start_time, the first reading is taken to be on a Monday at 00:00")
-        series = Series(values, [str(n) for n in range(task.sensors)], task.interval)
+        series = Series(values, [str(n) for n in range(values.shape[1])], task.interval)
         apply_flags(series, DataConfig(missing=str(self.marker), start_time=start_time))
         timeline = Timeline(series, self.machine.device)
         timeline.clock[:, 1] *= task.weekdays > 0  # they mean nothing to one trained without them
+        if any_network:
+            self.encoder.adapt(timeline)
         now = torch.tensor([len(values)])
         return self.encoder.encode(timeline, now, keep, self.machine)[0].flatten(1)

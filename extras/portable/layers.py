@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 PROBABILITIES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)  # the quantiles that an encoder forecasts
 MEDIAN = PROBABILITIES.index(0.5)
+NEVER = -30  # a score that loses every vote
 INTERVAL_WEIGHT = 0.1  # of each other quantile in the loss, beside the median's 1
 
 
@@ -25,7 +26,7 @@ class FeedForward(nn.Module):
 
 
 class SelfAttention(nn.Module):
-    """Pre-norm residual attention. One head: on sequences so short, more cost time and gain nothing."""
+    """Pre-norm residual attention, with one head."""
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -37,6 +38,11 @@ class SelfAttention(nn.Module):
         keys = self.norm(x)  # with one head, the query's matrix can stand for the key's too
         scores = self.query(keys) @ keys.mT / x.shape[-1] ** 0.5
         return x + scores.softmax(-1) @ self.value(keys)
+
+
+def mlp_stack(inputs: int, width: int, depth: int) -> nn.Sequential:
+    blocks = [FeedForward(width, width) for _ in range(depth)]
+    return nn.Sequential(nn.Linear(inputs, width), *blocks, nn.LayerNorm(width))
 
 
 def float32(device: torch.device) -> AbstractContextManager:
@@ -58,7 +64,7 @@ def squash(x: Tensor) -> Tensor:
 
 
 def average(weights: Tensor, values: Tensor, known: Tensor) -> Tensor:
-    """Weighted means of the known values, 0 where there is none: (R, K, P), (R, P, W), (R, P, W) → (R, K, W)."""
+    """Means of the known values, or 0: weights (R, K, P) and values (R, P, W) → (R, K, W)."""
     return (weights @ values) / (weights @ known + 1e-5)
 
 
@@ -71,14 +77,15 @@ def spread_out(median: Tensor, gaps: Tensor) -> Tensor:
 
 
 def pinball(quantiles: Tensor, target: Tensor, unit: Tensor) -> Tensor:
-    """The median's absolute error, plus a little of the other quantiles' loss: (R, H, Q), (R, H), (R,) → ()."""
+    """The median's absolute error, plus a little of the other quantiles' loss.
+
+    The quantiles are (R, H, Q), the targets (R, H), and each row's errors count in its `unit`.
+    """
     probability = quantiles.new_tensor(PROBABILITIES)
     weight = torch.where(probability == 0.5, 1.0, INTERVAL_WEIGHT)
     target = target[..., None]
     error = (target.nan_to_num() - quantiles) / unit[:, None, None]
-    forgiven = (target == 0) & (
-        quantiles < 0
-    )  # such a forecast is raised to 0 before anyone sees it
+    forgiven = (target == 0) & (quantiles < 0)  # it is raised to 0 before anyone sees it
     error = error.masked_fill(target.isnan() | forgiven, 0)
     loss = 2 * weight * torch.maximum(probability * error, (probability - 1) * error)
     return loss.sum() / (~target.isnan()).sum().clamp(min=1)

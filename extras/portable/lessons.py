@@ -1,4 +1,4 @@
-"""What is hidden from each encoder, and the loss on restoring it, on simulated and real networks."""
+"""What is hidden from each encoder, and the loss on restoring it."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Masking(NamedTuple):
 
 MASKINGS = {
     "temporal": Masking(far=0.14, past=0.02, dark=0.06),
-    "spatial": Masking(far=0.07, dark=0.15),
+    "spatial": Masking(far=0.07, dark=0.25),
 }
 
 

@@ -8,19 +8,22 @@ from data import Timeline
 from extras.portable.rows import cycles
 
 PEERS = 12
-KINSHIP = 5  # numbers that describe a pair: three correlations, the graph's weight, and 1 if there is such a peer
+KINSHIP = 6  # of a pair: three correlations, the edge, a regression's weight, and 1 if it exists
 MOMENTS = 2048  # the correlations rest on at most so many
-EARLIER = 3  # steps averaged before each moment
-LATER = 6  # and after it
+EARLIER = 3  # a moment's steps: so many earlier ones,
+LATER = 6  # then so many later ones
 GRAPH_BONUS = 0.15  # an edge counts as much as this much correlation
-CHUNK = 256  # moments, or sensors, at a time
+STAND_IN = 0.01  # the weight of the last two days: they count only where no week is known
+RIDGE = 0.2
+CHUNK = 256  # sensors at a time
+ROWS = 2**15  # pairs of a moment and a sensor at a time
 
 
 def surprises(timeline: Timeline, ends: Tensor, period: Tensor) -> Tensor:
-    """How far the steps before `ends` lay from earlier days, first the earlier steps, then the later: (M, N, 2)."""
+    """How far a moment's earlier and later steps lay from other days: (M,) → (M, N, 2)."""
     day, week = cycles(period)
     lags = torch.cat([0 * day, day, 2 * day, week, 2 * week, 3 * week])
-    weight = torch.tensor([0.15, 0.15, 1, 1, 1], device=lags.device)[:, None]
+    weight = torch.tensor([STAND_IN, STAND_IN, 1, 1, 1], device=lags.device)[:, None]
     steps = torch.arange(-EARLIER - LATER, 0, device=lags.device)
     readings = timeline.past(ends, (steps - lags[:, None])[None])  # (M, N, lags, steps)
     before = readings[:, :, 1:]
@@ -30,49 +33,61 @@ def surprises(timeline: Timeline, ends: Tensor, period: Tensor) -> Tensor:
 
 
 def standardise(x: Tensor) -> Tensor:
-    """Columns of mean 0 and length 1, so that their products are correlations: (M, N)."""
-    x = (x - x.nanmean(0)).nan_to_num()
-    return F.normalize(x, dim=0, eps=1e-6)
+    """Rows of mean 0 and length 1, so that their products are correlations: (N, M)."""
+    x = (x - x.nanmean(1, keepdim=True)).nan_to_num()
+    return F.normalize(x, dim=1, eps=1e-6)
+
+
+def edges(timeline: Timeline, own: Tensor) -> Tensor:
+    """The graph's weights in either direction, 1 for each sensor's strongest: (n,) → (n, N)."""
+    graph = timeline.series.graph
+    if graph is None:
+        return torch.zeros(len(own), len(timeline.sensors), device=own.device)
+    index = own.cpu().numpy()
+    weights = torch.tensor(graph[index]).maximum(torch.tensor(graph[:, index].T))
+    weights = weights.to(own.device, torch.float32).scatter(1, own[:, None], 0)
+    return weights / weights.amax(1, keepdim=True).clamp(min=1e-12)
+
+
+def regress(own: Tensor, peers: Tensor) -> Tensor:
+    """What each peer tells that the others do not: (n, M), (n, peers, M) → (n, peers)."""
+    gram = peers @ peers.mT + RIDGE * torch.eye(peers.shape[1], device=own.device)
+    return torch.linalg.solve(gram, peers @ own[..., None])[..., 0]
 
 
 def find_peers(timeline: Timeline, steps: int, period: Tensor) -> tuple[Tensor, Tensor]:
-    """From the first `steps` steps and the graph: each sensor's peers, (N, PEERS), and how they are related.
+    """From the first `steps` steps and the graph: the peers, (N, PEERS), and their kinship.
 
     Only here does the work grow with the square of the sensors, and it is done once.
     """
     device = timeline.device
     sensors = len(timeline.sensors)
-    ends = torch.linspace(1, steps, min(steps, MOMENTS), device=device).long()
-    surprise = torch.cat([surprises(timeline, part, period) for part in ends.split(CHUNK)])
+    _, week = cycles(period)
+    first = min(int(week) + EARLIER + LATER, steps // 2)  # a first weekend surprises everyone
+    ends = torch.linspace(first, steps, min(steps - first, MOMENTS), device=device).long()
+    parts = ends.split(max(ROWS // sensors, 1))
+    surprise = torch.cat([surprises(timeline, part, period) for part in parts])
     typical = surprise.abs().nanmean((0, 2), keepdim=True)
-    earlier, later = (surprise / (2 * typical + 1e-12)).asinh().unbind(2)  # asinh tames outliers
+    tamed = (surprise / (2 * typical + 1e-12)).asinh()
+    earlier, later = tamed.permute(2, 1, 0).contiguous()  # each (N, M)
     change = standardise(later - earlier)
     earlier = standardise(earlier)
     later = standardise(later)
-    news = standardise(
-        later - earlier * (earlier * later).sum(0)
-    )  # what a sensor's own past does not tell
-    graph = timeline.series.graph
+    foreseen = earlier * (earlier * later).sum(1, keepdim=True)
+    news = standardise(later - foreseen)  # what a sensor's own past does not tell
 
     peers = torch.zeros(sensors, PEERS, dtype=torch.long, device=device)
     kinship = torch.zeros(sensors, PEERS, KINSHIP, device=device)
     count = min(PEERS, sensors - 1)
     for own in timeline.sensors.split(CHUNK):
-        together = later[:, own].T @ later  # (CHUNK, N)
-        follows = news[:, own].T @ earlier
-        moves_with = change[:, own].T @ change
-        edge = torch.zeros_like(together)
-        if graph is not None:
-            index = own.cpu().numpy()
-            edge = torch.maximum(torch.tensor(graph[index]), torch.tensor(graph[:, index].T)).to(
-                edge
-            )
-            edge[torch.arange(len(own)), own] = 0
-            edge = edge / edge.amax(1, keepdim=True).clamp(min=1e-12)
+        together = later[own] @ later.T  # (CHUNK, N)
+        follows = news[own] @ earlier.T
+        moves_with = change[own] @ change.T
+        edge = edges(timeline, own)
         worth = together + follows + moves_with + GRAPH_BONUS * edge
-        worth[torch.arange(len(own)), own] = -torch.inf
-        best = worth.topk(count).indices  # (CHUNK, count)
-        pairs = torch.stack([together, 3 * follows, moves_with, edge, torch.ones_like(edge)], dim=2)
+        best = worth.scatter(1, own[:, None], -torch.inf).topk(count).indices  # (CHUNK, count)
+        measures = [x.gather(1, best) for x in (together, 3 * follows, moves_with, edge)]
+        weight = 4 * regress(later[own], later[best])
         peers[own, :count] = best
-        kinship[own, :count] = pairs.gather(1, best[..., None].expand(-1, -1, KINSHIP))
+        kinship[own, :count] = torch.stack([*measures, weight, torch.ones_like(weight)], dim=2)
     return peers, kinship

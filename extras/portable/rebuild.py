@@ -6,8 +6,9 @@ goes on exactly where it was.
 
 import argparse
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,10 @@ from harness.locks import lock
 from harness.muon import Muon
 from harness.optimizer import Schedule
 
-ROUNDS = {"temporal": 70, "spatial": 10}
+ROUNDS = {"temporal": 100, "spatial": 30}
 STEPS_A_ROUND = 100
 BATCH = 1024
-LEARNING_RATE = 6e-3
+LEARNING_RATE = 5e-3
 ADAM_SHARE = 0.4  # of the learning rate, for what Muon does not train
 WEIGHT_DECAY = 0.05
 OUTPUTS = ("position", "vote", "choose", "correct", "widen", "trust")  # not for Muon
@@ -91,8 +92,8 @@ def gradients(encoder: nn.Module, name: str, lesson: Lesson, chosen: Tensor) -> 
 
 def optimizers_for(encoder: nn.Module) -> list[torch.optim.Optimizer]:
     """AdamW, and then Muon for the inner matrices, in two halves that can step at the same time."""
-    inner = []
-    rest = []
+    inner: list[Tensor] = []
+    rest: list[Tensor] = []
     for name, weight in encoder.named_parameters():
         is_inner = weight.ndim == 2 and not name.startswith(OUTPUTS)
         (inner if is_inner else rest).append(weight)
@@ -151,9 +152,29 @@ def save(path: Path, **content: Any) -> None:
 
 
 def ship(model: Portable, path: Path) -> None:
-    weights = {name: weight.detach().half() for name, weight in model.named_parameters()}
-    config = {"family": "portable", "masks": ("spatial",)}
-    save(path, kind="encoder", config=config, weights=weights)
+    """Write it as stage 1 would write a spatial encoder, but in float16 and for no network."""
+    weights = model.half().state_dict(prefix="model.")
+    config = dict(family="portable", masks=("spatial",), cycles=(0, 0), fingerprint="")
+    task = dict(sensors=0, input_len=PATCH, horizon=PATCH, interval=0, slots=0, weekdays=0)
+    task |= dict(mean=0, std=1, train_steps=0)
+    save(path, kind="encoder", config=config, task=task, data={}, weights=weights)
+
+
+@contextmanager
+def workers() -> Iterator[ThreadPoolExecutor]:
+    """Tensors are small here, so a thread for each piece of a batch beats threads within each."""
+
+    def work_alone() -> None:
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)  # votes near 0 would slow a CPU down severalfold
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with ThreadPoolExecutor(threads, initializer=work_alone) as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(threads)
 
 
 def rebuild(argv: Sequence[str] | None = None) -> None:
@@ -173,21 +194,13 @@ def rebuild(argv: Sequence[str] | None = None) -> None:
     result = flags.out / "simulated.pt"
     torch.manual_seed(0)
     model = Portable()
-    # The tensors are small, so a thread for each piece of a batch beats threads for each product.
-    with lock(result), ThreadPoolExecutor(torch.get_num_threads(), initializer=alone) as pool:
-        alone()
+    with lock(result), workers() as pool:
         for name in ROUNDS:
             rounds = getattr(flags, f"{name}_rounds")
             train(model, name, rounds, flags.out / f"{name}.last.pt", pool)
             getattr(model, name).half().float()  # as it is stored: the next encoder builds on it
         ship(model, result)
     say(f"wrote {result}: to ship it, copy it to extras/portable/")
-
-
-def alone() -> None:
-    """Make the calling thread compute by itself."""
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)  # votes near 0 would slow a CPU down severalfold
 
 
 if __name__ == "__main__":

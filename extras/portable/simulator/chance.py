@@ -1,4 +1,4 @@
-"""The simulator's kinds of randomness. Each gives (steps, sensors), and neighbours share part of it."""
+"""The simulator's kinds of randomness, most of which neighbouring sensors share in part."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ Array = np.ndarray
 
 
 class Chance:
-    """Random numbers for one network, whose sensors stand along a road in the order of their index."""
+    """Random numbers for one network, whose sensors stand in order along a road."""
 
     def __init__(self, seed: Sequence[int], sensors: int) -> None:
         self.rng = np.random.default_rng(seed)
@@ -34,28 +34,29 @@ class Chance:
     def normal(self, *shape: int) -> Array:
         return self.rng.standard_normal(shape, dtype=np.float32)
 
-    def shared(self, steps: int, everywhere: float = 0.8) -> Array:
-        """White noise of variance 1: part the whole network's, part the neighbours', part the sensor's own."""
-        common, local, own = self.rng.dirichlet([everywhere, 1.0, 0.8])
+    def shared(self, steps: int, common: float = 0.8) -> Array:
+        """White noise of variance 1: part everyone's, part the neighbours', part a sensor's own.
+
+        The larger `common`, the more tends to be everyone's. → (steps, N).
+        """
+        everyones, local, own = self.rng.dirichlet([common, 1.0, 0.8])
         nearness = np.exp(-self.distance / self.between(0.5, 6))
         nearness /= np.linalg.norm(nearness, axis=0)
         mixing = local**0.5 * nearness + own**0.5 * np.eye(self.sensors)
-        exposure = common**0.5 * self.each(1, 1, spread=0.3)
+        exposure = everyones**0.5 * self.each(1, 1, spread=0.3)
         mixing = np.vstack([mixing, exposure])  # (N + 1, N)
         mixing /= np.linalg.norm(mixing, axis=0)
         return self.normal(steps, self.sensors + 1) @ mixing.astype(np.float32)
 
-    def drift(self, steps: int, memory: float, everywhere: float = 0.8) -> Array:
+    def drift(self, steps: int, memory: float, common: float = 0.8) -> Array:
         """Shared noise of variance 1 that forgets in about `memory` steps."""
         kept = np.exp(-1 / memory)
-        return fade(self.shared(steps, everywhere), memory) * float(
-            ((1 + kept) / (1 - kept)) ** 0.5
-        )
+        return fade(self.shared(steps, common), memory) * float(((1 + kept) / (1 - kept)) ** 0.5)
 
     def spells(
         self, steps: int, every: float, length: float, reach: float = 0.01, scatter: float = 0.0
     ) -> Array:
-        """Stretches of about `length` steps, one in `every` steps at a sensor. 0 outside them, about 1 inside.
+        """About 1 for some `length` steps, once in `every` steps, and else 0: (steps, N).
 
         A spell is felt up to about `reach` along the road, and `scatter` varies its strength.
         """
@@ -79,7 +80,7 @@ class Chance:
 
 
 def fade(values: Array, memory: float) -> Array:
-    """An exponential moving average down the steps. It wraps around, so the series has no odd start."""
+    """An exponential moving average down the steps. It wraps around, so it has no odd start."""
     kept = np.exp(-1 / memory)
     turn = np.exp(-2j * np.pi * np.fft.rfftfreq(len(values)))
     response = ((1 - kept) / (1 - kept * turn)).astype(np.complex64)
