@@ -25,7 +25,10 @@ def stored(
 
     A file is raw float16. It is named after the weights and the data, but not the code, and only once it is whole.
     """
-    folder, windows = Path(setup.run.out, "cache"), len(setup.train) + len(setup.val) + len(setup.test)
+    folder, windows = (
+        Path(setup.run.out, "cache"),
+        len(setup.train) + len(setup.val) + len(setup.test),
+    )
     data = setup.fingerprint, setup.data.input_len, windows, keep, setup.machine.precision
     shapes, paths = {}, {}
     for name, encoder in encoders.items():
@@ -35,7 +38,13 @@ def stored(
     sizes = {name: 2 * math.prod(shape) for name, shape in shapes.items()}
 
     def absent() -> list[str]:
-        names = [[name for name, path in paths.items() if not path.exists() or path.stat().st_size != sizes[name]]]
+        names = [
+            [
+                name
+                for name, path in paths.items()
+                if not path.exists() or path.stat().st_size != sizes[name]
+            ]
+        ]
         if WORLD > 1:  # all processes encode together, or none does
             dist.broadcast_object_list(names)
         return names[0]
@@ -48,12 +57,16 @@ def stored(
             check_space(folder, sum(sizes[name] for name in wanted))
             for name in wanted:
                 pieces = compute(name)
-                for _ in pieces if RANK else ():  # a process that does not write still computes its share
+                for _ in (
+                    pieces if RANK else ()
+                ):  # a process that does not write still computes its share
                     pass
                 write(paths[name], partial(dump, pieces))
 
     def read(name: str, rows: Tensor) -> Tensor:
         # Mapped anew each time: the system keeps in memory what fits, and this process holds on to none of it.
-        return torch.from_numpy(np.memmap(paths[name], np.float16, "r", shape=shapes[name])[rows.numpy()])
+        return torch.from_numpy(
+            np.memmap(paths[name], np.float16, "r", shape=shapes[name])[rows.numpy()]
+        )
 
     return {name: partial(read, name) for name in encoders}

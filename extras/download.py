@@ -66,4 +66,6 @@ def download(path: Path) -> None:
                 failures.append(f"{url} ({error})")
             else:
                 return os.replace(file.name, path)
-    raise UserError(f"could not download {'; '.join(failures)}.\nTry again, or put the file at {path} yourself")
+    raise UserError(
+        f"could not download {'; '.join(failures)}.\nTry again, or put the file at {path} yourself"
+    )

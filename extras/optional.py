@@ -10,4 +10,6 @@ PACKAGES["rivals"] = ("lightgbm", "chronos-forecasting")
 
 def require(extra: str, purpose: str, *packages: str) -> None:
     if absent := [package for package in packages if find_spec(package) is None]:
-        raise UserError(f"{purpose} needs {' and '.join(absent)}: pip install {' '.join(PACKAGES[extra])}")
+        raise UserError(
+            f"{purpose} needs {' and '.join(absent)}: pip install {' '.join(PACKAGES[extra])}"
+        )

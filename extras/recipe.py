@@ -1,4 +1,4 @@
-"""From the paper's recipe to the cpu preset's, one departure a row, in validation MAE. The test split is not scored.
+"""From the paper's recipe to the released encoder's, one departure a row, in validation MAE.
 
 The paper's encoders need hours to encode PEMS08 on two cores, so every row runs on the same thinned-out data.
 """
@@ -17,16 +17,26 @@ import torch
 
 import forecast
 import pretrain
-from data import DataConfig, load, say
 from extras import steps
+from extras.compat.training import Setup, Training
 from extras.steps import MASKS
-from pretrain import Settings, Setup, Training, build
+from harness.console import command, say
+from harness.flags import Settings, build, parse
+from harness.sources import DataConfig, load
 
 MUON: Settings = dict(optimizer="muon", weight_decay=0.05, beta2=0.95, anneal=True)
 # What each row changes in stage 1 and in stage 2. The first takes fewer steps, for about the same time.
 ROWS: list[tuple[str, Settings, Settings]] = [
-    ("the paper's models, on sampled rows, without the curriculum", dict(steps=30), dict(curriculum=0, milestones=())),
-    ("small encoders, no dropout", dict(steps=200, dim=64, layers=2, heads=2, expand=2, dropout=0.0), {}),
+    (
+        "the paper's models, on sampled rows, without the curriculum",
+        dict(steps=30),
+        dict(curriculum=0, milestones=()),
+    ),
+    (
+        "small encoders, no dropout",
+        dict(steps=200, dim=64, layers=2, heads=2, expand=2, dropout=0.0),
+        {},
+    ),
     ("pre-norm", dict(pre_norm=True), {}),
     ("next-patch loss", dict(next_patch=8.0), {}),
     ("patches by day", dict(by_day=True, weeks=1), {}),
@@ -35,7 +45,11 @@ ROWS: list[tuple[str, Settings, Settings]] = [
     ("four weeks", dict(weeks=4), {}),
     ("learned positions and embeddings", dict(positions="learned", embeddings=True), {}),
     ("mask ratio 0.1", dict(mask_ratio=0.1), {}),
-    ("slim Graph WaveNet, no dropout", {}, forecast.SLIM | dict(mlp_width=128, embeddings=False, predict_change=False)),
+    (
+        "slim Graph WaveNet, no dropout",
+        {},
+        forecast.SLIM | dict(mlp_width=128, embeddings=False, predict_change=False),
+    ),
     ("its embeddings", {}, dict(embeddings=True)),
     ("it forecasts the change", {}, dict(predict_change=True)),
 ]
@@ -56,7 +70,9 @@ def thinned(data: DataConfig, sensors: int, folder: Path) -> Settings:
         flags |= dict(graph=str(folder / "graph.npy"), graph_kind="weights")
     flags |= dict(interval=f"{series.interval}s") if series.interval else {}
     flags |= {} if series.times is None else dict(start_time=str(series.times[0]))
-    return flags | dict(split=":".join(map(str, data.shares)), input_len=data.input_len, horizon=data.horizon)
+    return flags | dict(
+        split=":".join(map(str, data.shares)), input_len=data.input_len, horizon=data.horizon
+    )
 
 
 def training(model: torch.nn.Module, settings: Settings, setup: Setup) -> Training:
@@ -65,30 +81,46 @@ def training(model: torch.nn.Module, settings: Settings, setup: Setup) -> Traini
 
 
 def train_encoder(setup: Setup, mask: str, flags: Settings) -> pretrain.Autoencoder:
-    flags = flags | dict(epochs=1, tokens=2816) | (pretrain.PRESETS["cpu spatial"] if mask == "spatial" else {})
+    flags = (
+        flags
+        | dict(epochs=1, tokens=2816)
+        | (pretrain.PRESETS["cpu spatial"] if mask == "spatial" else {})
+    )
     torch.manual_seed(0)
-    model, settings = steps.autoencoder(setup, mask, **flags), steps.encoder_settings(setup, mask, flags)
+    model, settings = (
+        steps.autoencoder(setup, mask, **flags),
+        steps.encoder_settings(setup, mask, flags),
+    )
     model.to(setup.machine.device)
-    pretrain.train(model, build(pretrain.Pretraining, settings), setup, training(model, settings, setup))
+    pretrain.train(
+        model, build(pretrain.Pretraining, settings), setup, training(model, settings, setup)
+    )
     return model
 
 
-def validation_mae(setup: Setup, encoders: list[pretrain.Autoencoder], flags: Settings, every: int) -> float:
+def validation_mae(
+    setup: Setup, encoders: list[pretrain.Autoencoder], flags: Settings, every: int
+) -> float:
     torch.manual_seed(0)
     system, settings = steps.system(setup, encoders, **flags, epochs=3)
     whole = setup.train, setup.val
     setup.train, setup.val = (part[::every] for part in whole)
     windows = torch.cat([setup.train, setup.val])
-    pieces = {m: setup.machine.share(partial(system.represent, m, setup.timeline), windows, 8, m) for m in MASKS}
+    pieces = {
+        m: setup.machine.share(partial(system.represent, m, setup.timeline), windows, 8, m)
+        for m in MASKS
+    }
     tables = {m: torch.cat(list(pieces[m])) for m in MASKS}
-    system.cache = lambda name, now: setup.timeline.send(tables[name][torch.searchsorted(windows, now.contiguous())])
+    system.cache = lambda name, now: setup.timeline.send(
+        tables[name][torch.searchsorted(windows, now.contiguous())]
+    )
     forecast.train(system, setup, record := training(system.model, settings, setup))
     setup.train, setup.val = whole
     return record.best()["val_mae"]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    flags = pretrain.parse(argv, __doc__, [DataConfig, Thinning], {})
+    flags = parse(argv, __doc__, [DataConfig, Thinning], {})
     thinning, first, second = build(Thinning, flags), Settings(), Settings()
     with tempfile.TemporaryDirectory() as folder:
         setup = Setup(thinned(build(DataConfig, flags), thinning.sensors, Path(folder)))
@@ -103,4 +135,4 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    pretrain.command(main)
+    command(main)

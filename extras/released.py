@@ -24,7 +24,9 @@ from model import Task, masked_mae, position_encoding
 from pretrain import Encoder
 
 # A preset overrides the dataclasses' defaults, an entry that names a mask overrides that, and a flag overrides all.
-FAST: Settings = dict(weeks=4, by_day=True, relative=True, next_patch=8.0, embeddings=True, pre_norm=True, dropout=0.0)
+FAST: Settings = dict(
+    weeks=4, by_day=True, relative=True, next_patch=8.0, embeddings=True, pre_norm=True, dropout=0.0
+)
 FAST |= dict(positions="learned", mask_ratio=0.1, dim=64, layers=2, heads=2, expand=2, tokens=5632)
 FAST |= dict(optimizer="muon", lr=1e-2, weight_decay=0.05, beta2=0.95, anneal=True)
 PRESETS: dict[str, Settings] = {
@@ -33,8 +35,12 @@ PRESETS: dict[str, Settings] = {
     "cpu": FAST | dict(epochs=12, steps=400),
     "cpu spatial": dict(days=1, tokens=1020),
     "paper": dict(epochs=200, batch=4, beta2=0.95),
-    "tsformer": dict(positions="learned", mask_ratio=0.75),  # STEP's autoencoder, under every preset
-    "paper tsformer": dict(epochs=100, batch=8, optimizer="adamw", lr=5e-4, clip=5.0, milestones=(50,)),
+    "tsformer": dict(
+        positions="learned", mask_ratio=0.75
+    ),  # STEP's autoencoder, under every preset
+    "paper tsformer": dict(
+        epochs=100, batch=8, optimizer="adamw", lr=5e-4, clip=5.0, milestones=(50,)
+    ),
 }
 
 
@@ -48,21 +54,31 @@ class EncoderConfig:
     heads: int = 4  # of attention
     expand: int = 4  # the feed-forward width, in multiples of D
     dropout: float = 0.1  # in the transformer layers
-    positions: Literal["sinusoid", "learned"] = "sinusoid"  # eq. 1, or a learned vector for each patch
+    positions: Literal["sinusoid", "learned"] = (
+        "sinusoid"  # eq. 1, or a learned vector for each patch
+    )
     pre_norm: bool = False  # departure: normalise before each sublayer
     embeddings: bool = False  # departure: learned sensor, hour and weekday vectors
-    next_patch: float = 0.0  # departure: the weight of a second loss, on the H steps after the history
+    next_patch: float = (
+        0.0  # departure: the weight of a second loss, on the H steps after the history
+    )
     by_day: bool = False  # departure: a patch is this window's T + H steps on an earlier day
-    days: int = 7  # with --by-day: today and the latest days, this many in all; then only whole weeks back
+    days: int = (
+        7  # with --by-day: today and the latest days, this many in all; then only whole weeks back
+    )
     relative: bool = False  # departure: read patches against the latest one (needs --next-patch)
 
     def __post_init__(self) -> None:
         if not 0 < self.mask_ratio < 1:
             raise ValueError(f"--mask-ratio {self.mask_ratio} must lie strictly between 0 and 1")
         if self.dim % 4 or self.dim % self.heads:
-            raise ValueError(f"--dim {self.dim} must be a multiple of 4 and of --heads {self.heads}")
+            raise ValueError(
+                f"--dim {self.dim} must be a multiple of 4 and of --heads {self.heads}"
+            )
         if self.relative and not self.next_patch:
-            raise ValueError("--relative needs --next-patch, which never hides the latest patch: add --no-relative")
+            raise ValueError(
+                "--relative needs --next-patch, which never hides the latest patch: add --no-relative"
+            )
 
     def idle(self) -> dict[str, str]:
         if self.by_day:
@@ -83,7 +99,9 @@ def patch_offsets(cfg: EncoderConfig, task: Task) -> Tensor:
         return torch.arange(-cfg.history, 0).view(-1, cfg.patch_len)
     # What happened next at this time on earlier days says most: take the latest days, then whole weeks back.
     days = range(cfg.history * task.interval // 86400, -1, -1)
-    lags = torch.tensor([round(day * 86400 / task.interval) for day in days if day < cfg.days or day % 7 == 0])
+    lags = torch.tensor(
+        [round(day * 86400 / task.interval) for day in days if day < cfg.days or day % 7 == 0]
+    )
     offsets = torch.arange(-task.input_len, task.horizon) - lags[:, None]
     return offsets.masked_fill(offsets < -cfg.history, 0)
 
@@ -110,15 +128,25 @@ class Autoencoder(nn.Module):
         self.mask, self.cfg, self.task, self.spatial = mask, cfg, task, mask == "spatial"
         self.offsets = nn.Buffer(patch_offsets(cfg, task), persistent=False)
         patches, values = self.offsets.shape
-        self.stacked = self.spatial and cfg.by_day  # then a sensor's few patches make one token together
+        self.stacked = (
+            self.spatial and cfg.by_day
+        )  # then a sensor's few patches make one token together
         self.tokens = 1 if self.stacked else patches  # of each sensor
         # A window makes `breadth` rows, each of `length` tokens.
-        self.breadth, self.length = (self.tokens, task.sensors) if self.spatial else (task.sensors, self.tokens)
-        self.footprint = self.length * cfg.expand * cfg.dim  # the numbers in a row's largest activation
-        self.patch_embedding = nn.Linear((values + 3 * cfg.relative) * patches // self.tokens, cfg.dim)
+        self.breadth, self.length = (
+            (self.tokens, task.sensors) if self.spatial else (task.sensors, self.tokens)
+        )
+        self.footprint = (
+            self.length * cfg.expand * cfg.dim
+        )  # the numbers in a row's largest activation
+        self.patch_embedding = nn.Linear(
+            (values + 3 * cfg.relative) * patches // self.tokens, cfg.dim
+        )
         self.embeddings = Embeddings(task, cfg.dim) if cfg.embeddings else None
         learned = cfg.positions == "learned"
-        self.positions = nn.Parameter(torch.empty(patches, cfg.dim).uniform_(-0.02, 0.02)) if learned else None
+        self.positions = (
+            nn.Parameter(torch.empty(patches, cfg.dim).uniform_(-0.02, 0.02)) if learned else None
+        )
         self.encoder, self.decoder = Transformer(cfg, cfg.layers), Transformer(cfg, 1)
         self.bridge, self.output = nn.Linear(cfg.dim, cfg.dim), nn.Linear(cfg.dim, values)
         self.mask_token = nn.Parameter(nn.init.trunc_normal_(torch.empty(cfg.dim), std=0.02))
@@ -134,28 +162,42 @@ class Autoencoder(nn.Module):
         x = (history.values - self.task.mean) / self.task.std  # (B, N, P, L)
         level = torch.zeros_like(x[..., :1])
         if self.cfg.relative:
-            past = x[..., : self.task.input_len] if self.cfg.by_day else x  # the part that the latest patch has too
+            past = (
+                x[..., : self.task.input_len] if self.cfg.by_day else x
+            )  # the part that the latest patch has too
             level = level + fill(past[:, :, -1:])[..., -1:]  # the last reading
             # How like the present was that time? On a log scale, so that a close match stands out.
             distance = (past - past[:, :, -1:]).abs().nanmean(-1, keepdim=True).nan_to_num(1)
             known = (~x.isnan()).float().mean(-1, keepdim=True)
-            x = torch.cat([3 * (x - level), level, (distance + 0.02).log() / 2, known], -1)  # each scaled to about 1
-        tokens = self.patch_embedding((x.flatten(2)[:, :, None] if self.stacked else x).nan_to_num())  # (B, N, P, D)
+            x = torch.cat(
+                [3 * (x - level), level, (distance + 0.02).log() / 2, known], -1
+            )  # each scaled to about 1
+        tokens = self.patch_embedding(
+            (x.flatten(2)[:, :, None] if self.stacked else x).nan_to_num()
+        )  # (B, N, P, D)
         if self.positions is None:
             position = position_encoding(history.patches, history.sensors, self.cfg.dim)
         else:
-            position = F.embedding(history.patches, self.positions)[:, None].expand(-1, tokens.shape[1], -1, -1)
+            position = F.embedding(history.patches, self.positions)[:, None].expand(
+                -1, tokens.shape[1], -1, -1
+            )
         if self.embeddings is not None:
             position = position + self.embeddings(history.sensors, history.clock)[:, :, None]
         return self.rows(tokens), self.rows(position).to(tokens.dtype), self.rows(level)
 
     def hide(self, rows: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         """Split the attended axis into visible and hidden positions (eq. 2): indices (rows, ·, 1), on the CPU."""
-        count = min(max(int(self.cfg.mask_ratio * self.length), 1), self.length - 1)  # something of each kind
-        draws = rows if self.mask == "mixed" else 1  # one draw for the whole other axis: that is the decoupling
+        count = min(
+            max(int(self.cfg.mask_ratio * self.length), 1), self.length - 1
+        )  # something of each kind
+        draws = (
+            rows if self.mask == "mixed" else 1
+        )  # one draw for the whole other axis: that is the decoupling
         noise = torch.rand(draws, self.length, generator=generator)
         if self.cfg.next_patch and not self.spatial:
-            noise[:, -1] = 2  # the latest patch, which speaks for the future, is visible and comes last
+            noise[:, -1] = (
+                2  # the latest patch, which speaks for the future, is visible and comes last
+            )
         order = noise.argsort().expand(rows, -1)[..., None]
         return order[:, count:], order[:, :count]
 
@@ -170,17 +212,25 @@ class Autoencoder(nn.Module):
     def forward(self, history: History, visible: Tensor, hidden: Tensor) -> list[Tensor]:
         """Pre-training. In original units: the hidden patches and, with --next-patch, the steps after the history."""
         tokens, position, level = self.embed(history)
-        encoded = self.encoder((tokens + position).take_along_dim(visible, 1))  # eq. 3: hidden tokens never enter
+        encoded = self.encoder(
+            (tokens + position).take_along_dim(visible, 1)
+        )  # eq. 3: hidden tokens never enter
         outputs = [self.decode(encoded, position, visible, hidden).float()]
-        if self.next_output is not None:  # asked of each sensor's latest token, which is what stage 2 will read
-            ahead = self.next_output(encoded).float() / 3 + level.take_along_dim(visible, 1)  # undoes --relative
+        if (
+            self.next_output is not None
+        ):  # asked of each sensor's latest token, which is what stage 2 will read
+            ahead = self.next_output(encoded).float() / 3 + level.take_along_dim(
+                visible, 1
+            )  # undoes --relative
             outputs.append(ahead if self.spatial else ahead[:, -1:])
         return [output * self.task.std + self.task.mean for output in outputs]
 
     def represent(self, history: History, keep: int, room: int) -> Tensor:
         """Stage 2: encode with nothing hidden, and keep the last T' patches: (B, N, T', D)."""
         tokens, position, _ = self.embed(history)
-        pieces = (tokens + position).split(max(room // self.footprint, 1))  # a CPU is fastest on what fits its cache
+        pieces = (tokens + position).split(
+            max(room // self.footprint, 1)
+        )  # a CPU is fastest on what fits its cache
         encoded = torch.cat([self.encoder(piece, 0 if self.spatial else keep) for piece in pieces])
         encoded = encoded.unflatten(0, (len(history.values), -1))
         return encoded.transpose(1, 2)[:, :, -keep:] if self.spatial else encoded
@@ -192,38 +242,69 @@ def fit_history(cfg: EncoderConfig, weeks: int, task: Task, data: str) -> Encode
     patch, by_day = cfg.patch_len or max(3600 // interval, 4), cfg.by_day and task.interval > 0
     usual = BENCHMARKS[data].history if data in BENCHMARKS else max(7 * DAY // interval, 28 * patch)
     history = cfg.history or (weeks * 7 * DAY // interval or usual) + by_day * task.input_len
-    if history > (limit := task.train_steps * 4 // 5):  # some windows must have all of it behind them
+    if history > (
+        limit := task.train_steps * 4 // 5
+    ):  # some windows must have all of it behind them
         if cfg.history:
-            raise UserError(f"--history {history} is too long for this data: take at most {limit}, 4/5 of training")
-        say(f"note: the history is shortened from {history} steps, since this data allows at most {limit}")
+            raise UserError(
+                f"--history {history} is too long for this data: take at most {limit}, 4/5 of training"
+            )
+        say(
+            f"note: the history is shortened from {history} steps, since this data allows at most {limit}"
+        )
         history = limit
     by_day = by_day and history * interval >= DAY
     if cfg.by_day and not by_day:
-        say("note: --by-day needs an interval and a day of history: taking consecutive patches instead")
+        say(
+            "note: --by-day needs an interval and a day of history: taking consecutive patches instead"
+        )
         history = cfg.history or min(history, 28 * patch)
     if not by_day and (history < 2 * patch or cfg.history % patch):
-        raise UserError(f"a history of {history} steps is not 2 or more patches of {patch}: set --history, --patch-len")
-    return replace(cfg, history=history if by_day else history // patch * patch, patch_len=patch, by_day=by_day)
+        raise UserError(
+            f"a history of {history} steps is not 2 or more patches of {patch}: set --history, --patch-len"
+        )
+    return replace(
+        cfg, history=history if by_day else history // patch * patch, patch_len=patch, by_day=by_day
+    )
 
 
-def gather(model: Autoencoder, timeline: Timeline, now: Tensor, rows: Tensor | None = None, last: int = 0) -> History:
+def gather(
+    model: Autoencoder, timeline: Timeline, now: Tensor, rows: Tensor | None = None, last: int = 0
+) -> History:
     """Read windows' histories: whole, or the `last` patches, or one row each (a sensor, or a patch if spatial)."""
-    sensors, patches = timeline.sensors[None], torch.arange(len(model.offsets), device=now.device)[None, -last:]
+    sensors, patches = (
+        timeline.sensors[None],
+        torch.arange(len(model.offsets), device=now.device)[None, -last:],
+    )
     if rows is not None and not model.stacked:
         sensors, patches = (sensors, rows[:, None]) if model.spatial else (rows[:, None], patches)
     sensors, patches = sensors.expand(len(now), -1), patches.expand(len(now), -1)
-    return History(timeline.past(now, model.offsets[patches], sensors), sensors, patches, timeline.clock[now - 1])
+    return History(
+        timeline.past(now, model.offsets[patches], sensors),
+        sensors,
+        patches,
+        timeline.clock[now - 1],
+    )
 
 
-def puzzle(model: Autoencoder, timeline: Timeline, now: Tensor, rows: Tensor, generator: torch.Generator) -> Any:
+def puzzle(
+    model: Autoencoder, timeline: Timeline, now: Tensor, rows: Tensor, generator: torch.Generator
+) -> Any:
     """One row of each window, its visible and hidden positions, and the answers to the model's outputs."""
-    now, rows, visible, hidden = (timeline.send(index) for index in (now, rows, *model.hide(len(now), generator)))
+    now, rows, visible, hidden = (
+        timeline.send(index) for index in (now, rows, *model.hide(len(now), generator))
+    )
     history = gather(model, timeline, now, rows)
     return history, visible, hidden, answers_to(model, timeline, now, history, visible, hidden)
 
 
 def answers_to(
-    model: Autoencoder, timeline: Timeline, now: Tensor, history: History, visible: Tensor, hidden: Tensor
+    model: Autoencoder,
+    timeline: Timeline,
+    now: Tensor,
+    history: History,
+    visible: Tensor,
+    hidden: Tensor,
 ) -> list[Tensor]:
     answers = [model.rows(history.values).take_along_dim(hidden, 1)]
     if model.cfg.next_patch:

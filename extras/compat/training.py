@@ -27,7 +27,14 @@ class Setup(Job):
 class Training(Record):
     """A record that also takes the optimiser's side of a step, for a model in `machine.wrap`."""
 
-    def __init__(self, model: nn.Module, schedule: Schedule, setup: Setup, header: Settings, files: list[Path]) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        schedule: Schedule,
+        setup: Setup,
+        header: Settings,
+        files: list[Path],
+    ) -> None:
         super().__init__(model, schedule, setup, header, files)
         self.optimizers = self.optimizer.parts
         self.scaler = self.optimizer.scaler

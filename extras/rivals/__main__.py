@@ -1,3 +1,4 @@
 from extras.rivals.contest import main
 
-main()
+if __name__ == "__main__":
+    main()

@@ -20,7 +20,9 @@ import pretrain
 
 ROOT = Path(__file__).resolve().parents[2]
 REAL = Path(os.environ.get("STDMAE_TEST_DATA", ROOT.parent / "shared" / "data"))
-needs_real_data = pytest.mark.skipif(not REAL.is_dir(), reason="the real data is absent: set STDMAE_TEST_DATA")
+needs_real_data = pytest.mark.skipif(
+    not REAL.is_dir(), reason="the real data is absent: set STDMAE_TEST_DATA"
+)
 BRIEF = ["--preset", "quick", "--epochs", "2", "--steps", "3"]
 SMALL = [*BRIEF, "--dim", "32", "--tokens", "256"]  # --dim selects the released encoder
 PAPERS = ["--preset", "small", "--epochs", "2", "--steps", "3"]  # the paper's method, briefly
@@ -61,7 +63,9 @@ def copy_core(folder):
 def python(*arguments, cwd, check=True, **env):
     """Run Python in a process of its own."""
     env = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"} | env
-    result = subprocess.run([sys.executable, *words(*arguments)], cwd=cwd, env=env, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, *words(*arguments)], cwd=cwd, env=env, capture_output=True, text=True
+    )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
 
@@ -72,7 +76,15 @@ def array_flags(folder, values=None, sensors=5, days=4):
     np.save(folder / "flow.npy", series.values if values is None else values)
     np.save(folder / "road.npy", series.graph)
     calendar = ["--interval", "5min", "--start-time", "2024-01-01"]
-    return words("--data", folder / "flow.npy", "--graph", folder / "road.npy", "--out", folder / "run", *calendar)
+    return words(
+        "--data",
+        folder / "flow.npy",
+        "--graph",
+        folder / "road.npy",
+        "--out",
+        folder / "run",
+        *calendar,
+    )
 
 
 def metrics(folder):
@@ -85,7 +97,9 @@ def weights(path):
 
 def same_weights(first, second):
     first, second = weights(first), weights(second)
-    return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
+    return first.keys() == second.keys() and all(
+        torch.equal(first[name], second[name]) for name in first
+    )
 
 
 def refusal(capsys, stage, *arguments):

@@ -12,13 +12,21 @@ def test_the_benchmark_compares_models_of_one_size(tmp_path, monkeypatch):
     times = iter(range(1, 99))
     monkeypatch.setattr(bench, "seconds", lambda step, *_: (step(), next(times))[1])
     monkeypatch.setattr(bench, "SQUARE", 8)
-    bench.benchmark(words("--sensors", 4, "--history", 48, "--json", tmp_path / "out.json"), lambda f, *a: f(*a))
+    bench.benchmark(
+        words("--sensors", 4, "--history", 48, "--json", tmp_path / "out.json"), lambda f, *a: f(*a)
+    )
     result = json.loads((tmp_path / "out.json").read_text())
-    assert list(result["ratios"]) == ["pretrain_temporal", "pretrain_spatial", "encode", "forecast_epoch"]
+    assert list(result["ratios"]) == [
+        "pretrain_temporal",
+        "pretrain_spatial",
+        "encode",
+        "forecast_epoch",
+    ]
     for name, cases in result["cases"].items():
         fastest = list(cases.values())[-1]
         assert (
-            result["ratios"][name] == cases["baseline"]["seconds"] / fastest["seconds"] and fastest["share_of_peak"] > 0
+            result["ratios"][name] == cases["baseline"]["seconds"] / fastest["seconds"]
+            and fastest["share_of_peak"] > 0
         )
 
 
@@ -37,7 +45,9 @@ def test_the_whole_commands_at_scale(monkeypatch, capsys):
 
 
 def test_the_recipe_ends_at_the_released_models(tmp_path, monkeypatch, capsys):
-    first, second = ({k: v for row in recipe.ROWS for k, v in row[stage].items()} for stage in (1, 2))
+    first, second = (
+        {k: v for row in recipe.ROWS for k, v in row[stage].items()} for stage in (1, 2)
+    )
     assert {k for k, v in released.FAST.items() if first.get(k) != v} == {"tokens"}
     assert SLIM.items() <= second.items()
     monkeypatch.setattr(recipe, "ROWS", [("ours", first | {"steps": 1}, second), ("again", {}, {})])

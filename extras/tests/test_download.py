@@ -34,14 +34,20 @@ def serve(monkeypatch):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
 
         def serve(*kinds):
-            sources = tuple(f"http://127.0.0.1:{server.server_port}/{kind}/{{name}}/{{file}}" for kind in kinds)
-            monkeypatch.setattr(download, "FILES", {"PEMS08.csv": (hashlib.md5(CONTENT).hexdigest(), sources)})
+            sources = tuple(
+                f"http://127.0.0.1:{server.server_port}/{kind}/{{name}}/{{file}}" for kind in kinds
+            )
+            monkeypatch.setattr(
+                download, "FILES", {"PEMS08.csv": (hashlib.md5(CONTENT).hexdigest(), sources)}
+            )
 
         yield serve
         server.shutdown()
 
 
-@pytest.mark.parametrize("kind, cause", [("absent", "404"), ("cut", "was cut"), ("wrong", "checksum")])
+@pytest.mark.parametrize(
+    "kind, cause", [("absent", "404"), ("cut", "was cut"), ("wrong", "checksum")]
+)
 def test_a_failed_source_leaves_nothing_and_the_second_is_tried(serve, tmp_path, kind, cause):
     serve(kind)
     with pytest.raises(data.UserError, match=cause):

@@ -66,7 +66,9 @@ def test_weights(read, content):
 def test_distances_become_weights(read, capsys):
     text = "0,1,9\n1,0,2\n9,2,0\n"
     variance = np.var([0, 1, 9, 1, 0, 2, 9, 2, 0])
-    np.testing.assert_allclose(read(text, ids=IDS[:3])[1], np.exp(-np.array([1, 0, 4]) / variance), rtol=1e-6)
+    np.testing.assert_allclose(
+        read(text, ids=IDS[:3])[1], np.exp(-np.array([1, 0, 4]) / variance), rtol=1e-6
+    )
     assert read(text, ids=IDS[:3])[0, 2] == 0 and "taken as distances" in capsys.readouterr().out
     assert read(text, ids=IDS[:3], graph_kind="weights")[0, 2] == 9
 
@@ -92,7 +94,10 @@ def test_no_code_runs_from_a_pickle(read, tmp_path):
     "content, cause",
     [
         (EDGES + "20,99,1\n", "no sensor '99'"),
-        (LABELLED.rename(index={"40": "99"}, columns={"40": "99"}).to_csv(), "no sensor 40, and the data has no 99"),
+        (
+            LABELLED.rename(index={"40": "99"}, columns={"40": "99"}).to_csv(),
+            "no sensor 40, and the data has no 99",
+        ),
         (pd.DataFrame(np.eye(7)).to_csv(index=False, header=False), "4 sensors"),
         (pd.DataFrame(-WEIGHTS).to_csv(index=False, header=False), "negative"),
         ("from,to,cost\n", "no edges"),
@@ -104,7 +109,9 @@ def test_refusals(read, content, cause):
 
 
 @needs_real_data
-@pytest.mark.parametrize("name, sensors, edges", [("PEMS03", 358, 546), ("PEMS04", 307, 340), ("PEMS07", 883, 866)])
+@pytest.mark.parametrize(
+    "name, sensors, edges", [("PEMS03", 358, 546), ("PEMS04", 307, 340), ("PEMS07", 883, 866)]
+)
 def test_published_edge_lists(name, sensors, edges):
     path, cfg, ids = REAL / "graphs" / f"{name}.csv", data.DataConfig(), [*map(str, range(sensors))]
     graph = data.read_graph(path, ids, cfg)

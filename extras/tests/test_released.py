@@ -57,7 +57,11 @@ def test_every_released_name_takes_its_old_arguments():
 
 
 def test_that_check_sees_a_break():
-    for line in ("model:gone", "model:masked_mae(target, prediction)", "model:masked_mae(prediction)"):
+    for line in (
+        "model:gone",
+        "model:masked_mae(target, prediction)",
+        "model:masked_mae(prediction)",
+    ):
         assert broken_by(line)
     assert not hasattr(model, "load") and not hasattr(pretrain, "no_such_name")
 
@@ -108,7 +112,9 @@ def test_a_finished_run_is_reported_and_left_alone(stored, capsys):
     stage1("--out", "quick", "--resume", *HERE)
     stage2("--out", "quick", "--resume", *HERE)
     assert f"{metrics(Path('quick', NAME))['test']['mae']:.2f}" in capsys.readouterr().out
-    assert "dim (was 8)" in refusal(capsys, stage1, "--out", "quick", "--resume", "--dim", 16, *HERE)
+    assert "dim (was 8)" in refusal(
+        capsys, stage1, "--out", "quick", "--resume", "--dim", 16, *HERE
+    )
     assert before == {path: path.read_bytes() for path in Path("quick").rglob("[!.]*.*")}
 
 

@@ -47,19 +47,29 @@ def assert_clean(series, ids=IDS):
 
 
 def with_columns(**columns):
-    return pd.concat([pd.DataFrame(columns), WIDE.reset_index(drop=True)], axis=1).to_csv(index=False)
+    return pd.concat([pd.DataFrame(columns), WIDE.reset_index(drop=True)], axis=1).to_csv(
+        index=False
+    )
 
 
 def spelled(pattern, swap):
-    return WIDE.map(lambda x: "" if np.isnan(x) else format(x, pattern).translate(str.maketrans(*swap)))
+    return WIDE.map(
+        lambda x: "" if np.isnan(x) else format(x, pattern).translate(str.maketrans(*swap))
+    )
 
 
 SAVED = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
     **{repr(end): CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", ",\n")},
     **{repr(sep): WIDE.to_csv(sep=sep) for sep in ";\t|"},
-    **{repr(blank): WIDE.to_csv(na_rep=blank) for blank in ("NA", "n/a", "-", "NULL", "#N/A", " ", "offline")},
+    **{
+        repr(blank): WIDE.to_csv(na_rep=blank)
+        for blank in ("NA", "n/a", "-", "NULL", "#N/A", " ", "offline")
+    },
     **{pack.__name__: pack.compress(CLEAN.encode()) for pack in (gzip, bz2, lzma)},
     "decomposed letters": CLEAN.replace("ü", "u\u0308"),
     "full-width digits": CLEAN.replace("5", "\uff15"),
@@ -81,12 +91,18 @@ SAVED = {
     "unnamed time": CLEAN.removeprefix("time"),
     "shuffled": WIDE.sample(frac=1, random_state=0).to_csv(),
     "time last": WIDE.assign(TIME=TIMES).to_csv(index=False),
-    "not sensors": with_columns(n=range(1, 61), t=TIMES, yy=2024, h=TIMES.hour, wd=TIMES.day_name(), Remark=""),
+    "not sensors": with_columns(
+        n=range(1, 61), t=TIMES, yy=2024, h=TIMES.hour, wd=TIMES.day_name(), Remark=""
+    ),
     "start and end": with_columns(start=TIMES, end=TIMES + pd.Timedelta("30min")),
-    "year, month, day": with_columns(Year=2024, Month=3, Day=TIMES.day, Hour=TIMES.hour, Minute=TIMES.minute),
+    "year, month, day": with_columns(
+        Year=2024, Month=3, Day=TIMES.day, Hour=TIMES.hour, Minute=TIMES.minute
+    ),
     "unix time": with_columns(stamp=TIMES.as_unit("s").astype(int)),
     "unix milliseconds": with_columns(t=TIMES.as_unit("ms").astype(int)),
-    "spreadsheet days": with_columns(Date=(TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")),
+    "spreadsheet days": with_columns(
+        Date=(TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+    ),
     "German month": with_columns(Datum=TIMES.strftime("%d. März %Y %H:%M")),
     "date on a day's first row": with_columns(
         day=TIMES.strftime("%F").where(~TIMES.normalize().duplicated(), ""), at=TIMES.strftime("%R")
@@ -95,11 +111,24 @@ SAVED = {
     "long, shuffled, numbered": LONG.sample(frac=1, random_state=0).to_csv(),
     "long, with gaps": LONG.dropna().iloc[:, ::-1].to_csv(index=False, sep=";", decimal=","),
     "long, no header": LONG.to_csv(index=False, header=False),
-    "long, described": LONG.assign(lat=52.5, lanes=LONG.sensor.str.len(), kind="loop").to_csv(index=False),
-    "libcity": LONG.rename(columns={"sensor": "entity_id"}).assign(type="state").to_csv(index_label="dyna_id"),
+    "long, described": LONG.assign(lat=52.5, lanes=LONG.sensor.str.len(), kind="loop").to_csv(
+        index=False
+    ),
+    "libcity": LONG.rename(columns={"sensor": "entity_id"})
+    .assign(type="state")
+    .to_csv(index_label="dyna_id"),
     "a row for each sensor": WIDE.T.to_csv(index_label="sensor"),
 }
-STAMPS = ["%FT%T", "%FT%TZ", "%FT%T.000+01:00", "%FT%R-08:00", "%F %T-0500", "%F %T UTC", "%Y/%m/%d %R", "%d.%m.%Y %R"]
+STAMPS = [
+    "%FT%T",
+    "%FT%TZ",
+    "%FT%T.000+01:00",
+    "%FT%R-08:00",
+    "%F %T-0500",
+    "%F %T UTC",
+    "%Y/%m/%d %R",
+    "%d.%m.%Y %R",
+]
 STAMPS += [
     "%d/%m/%Y %T",
     "%m/%d/%Y %I:%M:%S %p",
@@ -108,7 +137,15 @@ STAMPS += [
     "%d-%b-%y %R",
     "%B %d, %Y %I:%M %p",
 ]
-STAMPS += ["%a, %d %b %Y %T GMT", "%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%Y%m%d %R", "%c", "%R %d.%m.%Y", "%Y年%m月%d日 %R"]
+STAMPS += [
+    "%a, %d %b %Y %T GMT",
+    "%Y%m%d%H%M",
+    "%Y%m%dT%H%M%S",
+    "%Y%m%d %R",
+    "%c",
+    "%R %d.%m.%Y",
+    "%Y年%m月%d日 %R",
+]
 STAMPS += ["%d.%m.%Y %H.%M", "%F %R-%H:59", "%Y %b %d %r"]
 SAVED |= {pattern: with_columns(when=TIMES.strftime(pattern)) for pattern in STAMPS}
 CLOCKS = [
@@ -126,7 +163,10 @@ CLOCKS = [
     "%R Uhr",
 ]
 CLOCKS += ["%-I:%M-%-I:59 %p", "%H%M-%H59", "1900-01-01 %T"]
-SAVED |= {f"date and {c}": with_columns(Date=TIMES.strftime("%d/%m/%Y"), Time=TIMES.strftime(c)) for c in CLOCKS}
+SAVED |= {
+    f"date and {c}": with_columns(Date=TIMES.strftime("%d/%m/%Y"), Time=TIMES.strftime(c))
+    for c in CLOCKS
+}
 
 
 @pytest.mark.parametrize("form", SAVED)
@@ -163,11 +203,17 @@ def test_basicts_and_largest(read):
     def folder(path):
         path.mkdir()
         np.stack([VALUES + 1, VALUES], -1).astype(np.float32).tofile(path / "data.dat")
-        (path / "desc.json").write_text(json.dumps({"shape": [60, 3, 2], "frequency (minutes)": 30}))
+        (path / "desc.json").write_text(
+            json.dumps({"shape": [60, 3, 2], "frequency (minutes)": 30})
+        )
 
-    assert_clean(read(folder, "basicts", channel="1", start_time="2024-03-12T22:00"), ["0", "1", "2"])
+    assert_clean(
+        read(folder, "basicts", channel="1", start_time="2024-03-12T22:00"), ["0", "1", "2"]
+    )
     series = read(
-        lambda p: np.savez(p, data=(VALUES[..., None] - 977.7) / 633.3, mean=977.7, std=633.3), "his.npz", missing="0"
+        lambda p: np.savez(p, data=(VALUES[..., None] - 977.7) / 633.3, mean=977.7, std=633.3),
+        "his.npz",
+        missing="0",
     )
     np.testing.assert_allclose(series.values, np.where(VALUES == 0, np.nan, VALUES), atol=1e-3)
 
@@ -178,10 +224,15 @@ def test_headers_of_numbers_and_none(read):
     assert_clean(read(bare.to_csv(index=False), **calendar), ["773869", "767541", "12"])
     assert_clean(read(bare.to_csv(), **calendar), ["773869", "767541", "12"])
     assert_clean(read(bare.to_csv(index=False, header=False), **calendar), ["0", "1", "2"])
-    assert_clean(read(bare.to_csv(index=False, header=False, sep=" ", na_rep="nan"), **calendar), ["0", "1", "2"])
+    assert_clean(
+        read(bare.to_csv(index=False, header=False, sep=" ", na_rep="nan"), **calendar),
+        ["0", "1", "2"],
+    )
     assert_clean(read(WIDE.to_csv(header=False)), ["0", "1", "2"])
     assert read("1.5,,2\n2.5,,3\n").values.shape == (2, 3)  # a dead sensor keeps its place
-    assert len(read("5,3\n4,4\n2,6\n").values) == 3 and read("5,3\n4,4\n2,6\n", header="yes").ids == ["5", "3"]
+    assert len(read("5,3\n4,4\n2,6\n").values) == 3 and read(
+        "5,3\n4,4\n2,6\n", header="yes"
+    ).ids == ["5", "3"]
 
 
 def test_dead_constant_and_late_sensors_keep_their_columns(read, capsys):
@@ -199,14 +250,18 @@ def test_dead_constant_and_late_sensors_keep_their_columns(read, capsys):
 def test_gaps_and_clock_changes(read, capsys):
     def table(start, zoned):
         times = pd.date_range(start, periods=8, freq="h", tz="Europe/Berlin")
-        return pd.DataFrame({"a": np.arange(8.0) ** 2}, times if zoned else times.tz_localize(None)).to_csv()
+        return pd.DataFrame(
+            {"a": np.arange(8.0) ** 2}, times if zoned else times.tz_localize(None)
+        ).to_csv()
 
     np.testing.assert_array_equal(read(table("2024-03-31", False)).values[:4, 0], [0, 1, np.nan, 4])
     assert "1 steps have no row" in capsys.readouterr().out
     assert read(table("2024-10-27", False)).values[:4, 0].tolist() == [0, 1, 6.5, 16]
     assert "1 rows repeat" in capsys.readouterr().out
     series = read(table("2024-10-27", True))
-    assert series.values[:4, 0].tolist() == [0, 1, 4, 9] and pd.DatetimeIndex(series.times).hour[:5].tolist() == [
+    assert series.values[:4, 0].tolist() == [0, 1, 4, 9] and pd.DatetimeIndex(series.times).hour[
+        :5
+    ].tolist() == [
         0,
         1,
         2,
@@ -258,7 +313,12 @@ def test_flags_settle_what_is_ambiguous(read):
     assert str(read(AMBIGUOUS, date_order="mdy").times[0]) == "2024-01-02T10:00:00"
     assert read("time;a\n2024-01-01;1,234\n", decimal="point").values[0, 0] == 1234
     assert_clean(read(LONG.assign(speed=1.5).to_csv(index=False), channel="FLOW"))
-    assert read(CLEAN.replace("Süd 2", "Юг").replace("ü", "u").encode("cp1251"), encoding="cp1251").ids[1] == "Юг"
+    assert (
+        read(
+            CLEAN.replace("Süd 2", "Юг").replace("ü", "u").encode("cp1251"), encoding="cp1251"
+        ).ids[1]
+        == "Юг"
+    )
 
 
 def test_limits_and_absent_packages(read, monkeypatch):
@@ -280,13 +340,19 @@ def test_limits_and_absent_packages(read, monkeypatch):
 )
 def test_round_trip(tmp_path_factory, seed, interval, marks, pattern, long):
     rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("round") / "table.csv"
-    values = rng.normal(0, 2000, (rng.integers(20, 60), rng.integers(2, 6))).round(2).astype(np.float32)
+    values = (
+        rng.normal(0, 2000, (rng.integers(20, 60), rng.integers(2, 6))).round(2).astype(np.float32)
+    )
     values[rng.random(values.shape) < 0.2] = np.nan
     times = pd.date_range(
-        pd.Timestamp("2020-01-01") + pd.Timedelta(days=seed), periods=len(values), freq=f"{interval}s"
+        pd.Timestamp("2020-01-01") + pd.Timedelta(days=seed),
+        periods=len(values),
+        freq=f"{interval}s",
     )
     table = pd.DataFrame(values, times.rename("time")).add_prefix("s").reset_index()
-    table = (table.melt("time", var_name="sensor") if long else table).sample(frac=1, random_state=seed)
+    table = (table.melt("time", var_name="sensor") if long else table).sample(
+        frac=1, random_state=seed
+    )
     table.to_csv(path, sep=marks[0], decimal=marks[1], date_format=pattern, index=False)
     series = data.load(data.DataConfig(str(path)))
     assert series.interval == interval and (series.times == times).all()
@@ -297,9 +363,15 @@ def test_a_named_benchmark_keeps_its_clock_change(tmp_path, monkeypatch):
     (tmp_path / "PEMS-BAY").mkdir()
     WIDE.drop(TIMES[10:12]).to_csv(tmp_path / "PEMS-BAY/PEMS-BAY.csv", index_label="")
     pd.to_pickle([IDS, {}, np.eye(3)], tmp_path / "PEMS-BAY/adj_mx_bay.pkl")
-    monkeypatch.setitem(data.BENCHMARKS, "PEMS-BAY", data.BENCHMARKS["PEMS-BAY"]._replace(shape=(58, 3)))
+    monkeypatch.setitem(
+        data.BENCHMARKS, "PEMS-BAY", data.BENCHMARKS["PEMS-BAY"]._replace(shape=(58, 3))
+    )
     series = data.load(data.DataConfig("PEMS-BAY", str(tmp_path)))
-    assert series.times[10] == TIMES[12] and np.isnan(series.values[5, 1]) and series.graph.shape == (3, 3)
+    assert (
+        series.times[10] == TIMES[12]
+        and np.isnan(series.values[5, 1])
+        and series.graph.shape == (3, 3)
+    )
 
 
 @needs_real_data
@@ -313,5 +385,7 @@ def test_a_named_benchmark_keeps_its_clock_change(tmp_path, monkeypatch):
 def test_real_tables(capsys, readings, graph, shape, first, kind):
     series = data.load(data.DataConfig(str(REAL / readings), graph=str(REAL / graph)))
     assert series.values.shape == shape and series.ids[0] == first and series.times is None
-    np.testing.assert_allclose(series.values, np.loadtxt(REAL / readings, delimiter=",")[-shape[0] :], rtol=1e-6)
+    np.testing.assert_allclose(
+        series.values, np.loadtxt(REAL / readings, delimiter=",")[-shape[0] :], rtol=1e-6
+    )
     assert series.graph.max() == 1 and f"taken as {kind}" in capsys.readouterr().out
