@@ -121,7 +121,6 @@ def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, pre
     pattern = "*.last.pt" if stage is stage1 else "*/last.pt"
     if preset == "paper":  # its sizes are too slow for some hundred runs
         first += ["--dim", 8, "--layers", 1]
-        base = first if stage is stage1 else [*base, "--channels", 4, "--end-width", 32]
     if stage is stage2:
         stage1(*first, "--out", "run")
 
