@@ -10,6 +10,8 @@ from pathlib import Path
 from harness.console import UserError, command, say
 from harness.flags import Settings
 
+RIVALS = ("weekly median", "LightGBM", "Chronos-2")
+
 
 def read(run: str) -> Settings:
     file = Path(run, "rivals", "results.json")
@@ -24,23 +26,27 @@ def significant(value: float) -> str:
 
 
 def mae_table(networks: dict[str, Settings], key: str, reference: str) -> list[list[str]]:
-    """Contenders are matched by their place, since a trained run's name holds its network's."""
-    first = next(iter(networks.values()))
-    places = [place for place, row in enumerate(first.values()) if row[key] is not None]
-    table = [
-        ["network", *(list(first)[place] for place in places)],
-        ["---", *["--:"] * len(places)],
-    ]
+    """Our models are matched by their place in --ours, and a network may lack the last ones."""
+    measured = {}
+    for network, rows in networks.items():
+        measured[network] = {name: row[key] for name, row in rows.items() if row[key] is not None}
+    contenders = list(max(measured.values(), key=len))
+
+    table = [["network", *contenders], ["---", *["--:"] * len(contenders)]]
     ratios = []
-    for name, rows in networks.items():
-        errors = [list(rows.values())[place][key] for place in places]
-        cells = [significant(mae) for mae in errors]
-        best = errors.index(min(errors))
-        cells[best] = f"**{cells[best]}**"
-        table.append([name, *cells])
-        ratios.append([mae / rows[reference][key] for mae in errors])
-    means = [f"{statistics.geometric_mean(column):.3f}" for column in zip(*ratios, strict=True)]
-    return [*table, [f"over {reference}'s, geometric mean", *means]]
+    for network, errors in measured.items():
+        best = min(errors.values())
+        cells = []
+        for mae in errors.values():
+            cells.append(f"**{significant(mae)}**" if mae == best else significant(mae))
+        table.append([network, *cells])
+        ratios.append([mae / errors[reference] for mae in errors.values()])
+    for width in sorted(set(map(len, ratios))):
+        complete = [row[:width] for row in ratios if len(row) >= width]
+        means = map(statistics.geometric_mean, zip(*complete, strict=True))
+        label = f"over {reference}'s, mean of {len(complete)}"
+        table.append([label, *(f"{mean:.3f}" for mean in means)])
+    return [row + ["-"] * (len(table[0]) - len(row)) for row in table]
 
 
 def summarise(argv: Sequence[str] | None = None) -> None:
@@ -51,20 +57,21 @@ def summarise(argv: Sequence[str] | None = None) -> None:
     if len(set(names)) < len(runs):
         names = runs
     networks = dict(zip(names, map(read, runs), strict=True))
-    rivals = [name for name in ("weekly median", "LightGBM", "Chronos-2") if name in read(runs[0])]
-    line_ups = {(len(rows), *(name in rows for name in rivals)) for rows in networks.values()}
+    line_ups = {tuple(name for name in RIVALS if name in rows) for rows in networks.values()}
     if len(line_ups) > 1:
-        remedy = "give each the same --rivals, and as many --ours"
-        raise UserError(f"these runs have unlike contenders: {remedy}")
+        raise UserError("these runs have unlike rivals: give each the same --rivals")
+    (rivals,) = line_ups
 
-    tables = {
-        "MAE on the whole sample": ("mae", "LightGBM" if "LightGBM" in rivals else "last value")
-    }
+    reference = "LightGBM" if "LightGBM" in rivals else "last value"
+    whole = {}
+    for network, rows in networks.items():  # of a small sample, Chronos-2 may have had all
+        whole[network] = {name: row for name, row in rows.items() if name != "Chronos-2"}
+    tables = {"the whole sample": mae_table(whole, "mae", reference)}
     if "Chronos-2" in rivals:
-        tables["MAE on Chronos-2's part of the sample"] = "mae_on_few", "Chronos-2"
-    for title, (key, reference) in tables.items():
-        say(f"\n{title}:\n")
-        for row in mae_table(networks, key, reference):
+        tables["Chronos-2's part of the sample"] = mae_table(networks, "mae_on_few", "Chronos-2")
+    for title, table in tables.items():
+        say(f"\nMAE on {title} (means are geometric):\n")
+        for row in table:
             say(f"| {' | '.join(row)} |")
 
 

@@ -91,6 +91,21 @@ def test_chronos_gets_a_part_and_is_asked_once(flags, tmp_path, monkeypatch, cap
     assert stand_in.asked == 120  # other data, other forecasts
 
 
+def test_a_mean_is_over_the_networks_that_have_the_model(tmp_path, capsys):
+    networks = {"a": [10, 5, 2], "b": [10, 20]}
+    for network, errors in networks.items():
+        found = zip(["last value", "simulated", "trained"], errors, strict=False)
+        results = {"rows": {name: {"mae": mae} for name, mae in found}}
+        (tmp_path / network / "rivals").mkdir(parents=True)
+        (tmp_path / network / "rivals/results.json").write_text(json.dumps(results))
+    summary.summarise(words(tmp_path / "a", tmp_path / "b"))
+    assert capsys.readouterr().out.splitlines()[-3:] == [
+        "| b | **10.00** | 20.00 | - |",
+        "| over last value's, mean of 2 | 1.000 | 1.000 | - |",
+        "| over last value's, mean of 1 | 1.000 | 0.500 | 0.200 |",
+    ]
+
+
 def test_a_missing_package_is_named(flags, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(contest, "find_spec", lambda _: None)
     assert "pip install lightgbm" in refusal(capsys, compete, *flags, "--rivals", "lightgbm")
