@@ -27,10 +27,11 @@ def significant(value: float) -> str:
 
 def mae_table(networks: dict[str, Settings], key: str, reference: str) -> list[list[str]]:
     """Our models are matched by their place in --ours, and a network may lack the last ones."""
-    measured = {}
+    measured: dict[str, Settings] = {}
     for network, rows in networks.items():
         measured[network] = {name: row[key] for name, row in rows.items() if row[key] is not None}
-    contenders = list(max(measured.values(), key=len))
+    fullest = max(measured.values(), key=len)
+    contenders = list(fullest)
 
     table = [["network", *contenders], ["---", *["--:"] * len(contenders)]]
     ratios = []

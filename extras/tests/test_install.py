@@ -43,5 +43,6 @@ def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
     shipped = [site / "bin/stdmae-forecast", "--predict", "simulated", "--data", "demo"]
     python(*shipped, cwd=work, PYTHONPATH=path)
     assert (work / "forecast.csv").exists()
-    everything = "import pkgutil, stdmae; [__import__(m.name) for m in pkgutil.walk_packages(stdmae.__path__, 'stdmae.')]"
+    modules = "pkgutil.walk_packages(stdmae.__path__, 'stdmae.')"
+    everything = f"import pkgutil, stdmae; [__import__(m.name) for m in {modules}]"
     python("-c", everything, cwd=work, PYTHONPATH=path)
