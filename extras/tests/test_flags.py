@@ -49,7 +49,6 @@ VALUES = {
     "--masks": "temporal",
     "--encoders": "temporal",
     "--model": "stid",
-    "--weeks": "2",
     "--tokens": "90",
     "--history": "96",
     "--patch-len": "6",
@@ -78,6 +77,8 @@ def changed(flag, settings, about):
     """The flag with a value that the run did not have."""
     name = flag[2:].replace("-", "_")
     value = settings.get(name)
+    if flag == "--weeks":  # more than a preset's own would be shortened to the same
+        return [flag, 1 if value else 2]
     if flag in VALUES:
         return [flag, *VALUES[flag].split()]
     if f"--no-{flag[2:]}" in about:
