@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +38,6 @@ class Record:
         self.best_file, self.last_file = files[:2]
         self.log: list[Settings] = []
         self.earlier_seconds = 0.0
-        self.optimizer = Optimizer(model, schedule, job.machine)
-        self.parts: list[Any] = [model, self.optimizer.scaler, *self.optimizer.parts]
 
         config = header["config"] | asdict(schedule) | job.conditions()
         self.header: Settings = header | {"format": FORMAT, "config": config}
@@ -51,6 +49,16 @@ class Record:
         elif by_first(self.best_file.exists) and not self.run.overwrite:
             remedy = f"--overwrite replaces it, --resume goes on from {self.last_file.name}"
             raise UserError(f"{self.best_file} exists: {remedy}")
+
+    @cached_property
+    def optimizer(self) -> Optimizer:
+        """Made when it is first needed, since that makes torch import its compiler."""
+        return Optimizer(self.model, self.schedule, self.machine)
+
+    @cached_property
+    def parts(self) -> list[Any]:
+        """All that has a state."""
+        return [self.model, self.optimizer.scaler, *self.optimizer.parts]
 
     def take_up(self, last: Settings, flags: Settings) -> None:
         """Go on from a stored state. A setting that is newer than it counts only as a flag."""
