@@ -20,6 +20,7 @@ from harness.ranks import RANK, WORLD, from_all
 # `room` is how many numbers a piece's largest activation may hold. Training keeps many such.
 BYTES_A_NUMBER = 256
 CPU_ROOM = 3 * 2**18  # in float32: what stays in a CPU's cache
+LARGE_BLOCK = 12 * 2**20  # bytes
 QUEUED_PIECES = 16  # a GPU gets this many pieces before we wait for their results
 PATIENCE = timedelta(hours=6)  # for the other processes: the first may be writing a large file
 
@@ -46,6 +47,10 @@ class Machine:
         if self.cuda:
             torch.cuda.set_device(self.device)
             torch.set_float32_matmul_precision("high")  # TF32
+        else:
+            # Once glibc has freed a large block it keeps smaller ones for reuse. Otherwise it
+            # returns each piece's memory to the system, and the next piece has to fault it in.
+            torch.empty(LARGE_BLOCK, dtype=torch.uint8)
         if WORLD > 1 and not dist.is_initialized():
             backend = "nccl" if self.cuda and dist.is_nccl_available() else "gloo"
             dist.init_process_group(backend, timeout=PATIENCE)

@@ -11,7 +11,16 @@ import data
 import forecast
 from extras import check_device, one_step
 from extras.predictors import CLASSES
-from extras.tests.support import BRIEF, PAPERS, TINY, array_flags, metrics, stage1, stage2
+from extras.tests.support import (
+    BRIEF,
+    OLD_TORCH,
+    PAPERS,
+    TINY,
+    array_flags,
+    metrics,
+    stage1,
+    stage2,
+)
 from harness.machine import Machine, Run
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -78,7 +87,8 @@ def test_a_forecasting_step_stays_on_the_device(new_job, preset, name):
     masks = ("tsformer", "spatial") if name == "step" else one_step.MASKS
     flags = {"layers": 1} if preset == "paper" or name == "step" else {}
     encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in masks}
-    system, step = one_step.forecasting(job, encoders, model=name, finetune=name == "gwnet")
+    finetune = name == "gwnet" and not OLD_TORCH  # torch 2.5 cannot recompute on the meta device
+    system, step = one_step.forecasting(job, encoders, model=name, finetune=finetune)
     assert devices_of_gradients(step, job, system.model, *system.encoders.values()) == {"meta"}
 
 
@@ -107,7 +117,8 @@ def test_compile_makes_a_steady_number_of_graphs_of_stage_2(tmp_path, graphs, na
     mask = "tsformer" if name == "step" else "temporal"
     stage1(*flags, *(BRIEF if name == "gwnet" else TINY), "--masks", mask)
     stage2(*flags, *BRIEF, "--model", name, "--encoders", mask, "--compile")
-    assert 1 <= len(graphs) <= (3 if name == "step" else 1)  # of 6 steps; STEP encodes midway
+    broken_up = name == "step" or OLD_TORCH  # STEP encodes midway, and torch 2.5 traces less
+    assert 1 <= len(graphs) <= (3 if broken_up else 1)  # over 6 steps
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])

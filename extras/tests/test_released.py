@@ -17,7 +17,7 @@ import data
 import forecast
 import model
 import pretrain
-from extras.tests.support import help_flags, metrics, refusal, stage1, stage2, weights
+from extras.tests.support import OLD_TORCH, help_flags, metrics, refusal, stage1, stage2, weights
 
 STORED = Path(__file__).with_name("format1")
 NAME = "gwnet-temporal-spatial"
@@ -118,6 +118,7 @@ def test_a_finished_run_is_reported_and_left_alone(stored, capsys):
     assert before == {path: path.read_bytes() for path in Path("quick").rglob("[!.]*.*")}
 
 
+@pytest.mark.skipif(OLD_TORCH, reason="a seed repeats a run only on the same version of torch")
 def test_a_released_flag_trains_what_the_release_did(stored, capsys):
     flags = "--data readings.npy --graph road.npy --interval 1h --start-time 2024-01-01"
     sizes = "--dim 8 --layers 1 --heads 2 --expand 3"
