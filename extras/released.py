@@ -54,18 +54,12 @@ class EncoderConfig:
     heads: int = 4  # of attention
     expand: int = 4  # the feed-forward width, in multiples of D
     dropout: float = 0.1  # in the transformer layers
-    positions: Literal["sinusoid", "learned"] = (
-        "sinusoid"  # eq. 1, or a learned vector for each patch
-    )
+    positions: Literal["sinusoid", "learned"] = "sinusoid"  # eq. 1, or a vector for each patch
     pre_norm: bool = False  # departure: normalise before each sublayer
     embeddings: bool = False  # departure: learned sensor, hour and weekday vectors
-    next_patch: float = (
-        0.0  # departure: the weight of a second loss, on the H steps after the history
-    )
+    next_patch: float = 0.0  # departure: the weight of a second loss, on the next H steps
     by_day: bool = False  # departure: a patch is this window's T + H steps on an earlier day
-    days: int = (
-        7  # with --by-day: today and the latest days, this many in all; then only whole weeks back
-    )
+    days: int = 7  # with --by-day: so many of the latest days; then only whole weeks back
     relative: bool = False  # departure: read patches against the latest one (needs --next-patch)
 
     def __post_init__(self) -> None:

@@ -14,9 +14,7 @@ class TableFlags:
     time_zone: str = ""  # tables: the zone of the local clock, such as Europe/Berlin or +02:00
     day_start: str = ""  # tables: when a service day begins, such as 04:00; 00:00 moves no row
     clock_unit: ClockUnit = "auto"  # tables: what a time of day counts, if it is one number
-    markers: tuple[
-        str, ...
-    ] = ()  # tables: cells that stand for no reading, such as -1 E07; or none
+    markers: tuple[str, ...] = ()  # tables: cells that mean no reading, such as -1 E07; or none
     repeats: Repeats = "auto"  # tables: what to make of a sensor's readings that share a step
     snap: bool = False  # tables: move every time to a step of --interval, however far off it is
     ignore_dates: bool = False  # tables: read weeks or months as steps without a calendar

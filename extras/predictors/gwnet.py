@@ -34,9 +34,7 @@ class GraphWaveNet(GWNet):
         embeddings: bool = False  # departure: add learned sensor, hour and weekday vectors
         predict_change: bool = False  # departure: forecast the change from the last input
         # A keyword, so that STEP's settings, which follow, keep their places.
-        graph_limit: int = field(
-            default=0, kw_only=True
-        )  # departure: no graphs above so many sensors
+        graph_limit: int = field(default=0, kw_only=True)  # departure: most sensors with graphs
 
     def __init__(self, task: Task, cfg: Config) -> None:
         alone = 0 < cfg.graph_limit < task.sensors

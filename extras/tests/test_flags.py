@@ -9,9 +9,14 @@ import pytest
 import torch
 
 import data
+import forecast
+import pretrain
+from extras.predictors.gwnet import GraphWaveNet
+from extras.released import ReleasedEncoder
 from extras.tests.support import help_flags, help_text, stage1, stage2
 from harness.console import UserError
 from harness.files import digest
+from harness.flags import help_text as flag_help
 from harness.flags import names, spelled
 from harness.machine import Run
 from harness.table_flags import TableFlags
@@ -164,5 +169,8 @@ def test_help_shows_defaults_and_no_flag_collides_with_torchrun(stage, more):
     ours = help_flags(stage, *more)
     assert ("--channels" in ours) == (more[-1:] in (["gwnet"], ["step"]))  # STEP inherits them
     assert len(ours) > 40 and help_text(stage, *more).count("(default:") == len(ours)
+    classes = [*pretrain.FLAGS, forecast.Forecasting, ReleasedEncoder.Config, GraphWaveNet.Config]
+    texts = {name: flag_help(cls, name, {}) for cls in classes for name in names(cls)}
+    assert not [name for name, text in texts.items() if text.startswith(" (default")]
     torchruns = get_args_parser()._option_string_actions
     assert not [flag for flag in ours for theirs in torchruns if theirs.startswith(flag)]
