@@ -5,6 +5,7 @@ import json
 import statistics
 from collections.abc import Sequence
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 from harness.console import UserError, command, say
@@ -25,13 +26,20 @@ def significant(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:#.4g}"
 
 
+def heading(names: Sequence[str | None]) -> str:
+    """Of a column. A trained model's name begins with its run's, which differs by network."""
+    distinct = dict.fromkeys(name for name in names if name)
+    if len(distinct) > 1:
+        distinct = dict.fromkeys(Path(name).name for name in distinct)
+    return " or ".join(distinct)
+
+
 def mae_table(networks: dict[str, Settings], key: str, reference: str) -> list[list[str]]:
     """Our models are matched by their place in --ours, and a network may lack the last ones."""
     measured: dict[str, Settings] = {}
     for network, rows in networks.items():
         measured[network] = {name: row[key] for name, row in rows.items() if row[key] is not None}
-    fullest = max(measured.values(), key=len)
-    contenders = list(fullest)
+    contenders = [heading(names) for names in zip_longest(*measured.values())]
 
     table = [["network", *contenders], ["---", *["--:"] * len(contenders)]]
     ratios = []

@@ -106,6 +106,12 @@ def test_a_mean_is_over_the_networks_that_have_the_model(tmp_path, capsys):
     ]
 
 
+def test_a_column_is_not_named_after_one_networks_run():
+    assert summary.heading(["a/gwnet", None, "b/gwnet"]) == "gwnet"
+    assert summary.heading(["a/gwnet", "b/stid"]) == "gwnet or stid"
+    assert summary.heading(["quick/gwnet", "quick/gwnet"]) == "quick/gwnet"
+
+
 def test_a_missing_package_is_named(flags, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(contest, "find_spec", lambda _: None)
     assert "pip install lightgbm" in refusal(capsys, compete, *flags, "--rivals", "lightgbm")
