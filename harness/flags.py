@@ -122,3 +122,8 @@ def layered(presets: dict[str, Settings], *words: str) -> Settings:
         if set(name.split()) <= set(words):
             settings |= entry
     return settings
+
+
+def overlaid(under: dict[str, Settings], over: dict[str, Settings]) -> dict[str, Settings]:
+    """Both sets of presets. Where both have an entry, it holds the settings of both."""
+    return {name: under.get(name, {}) | over.get(name, {}) for name in under | over}

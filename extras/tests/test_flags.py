@@ -174,3 +174,15 @@ def test_help_shows_defaults_and_no_flag_collides_with_torchrun(stage, more):
     assert not [name for name, text in texts.items() if text.startswith(" (default")]
     torchruns = get_args_parser()._option_string_actions
     assert not [flag for flag in ours for theirs in torchruns if theirs.startswith(flag)]
+
+
+def test_a_predictors_help_shows_its_own_presets_and_the_stages():
+    about = " ".join(help_text(stage2, "--model", "dcrnn").split())
+    assert "(default: 512; small: 128)" in about  # --mlp-width, which is the stage's
+    assert "(default: 64; small: " in about  # --units, which is DCRNN's
+
+
+def test_each_departure_selects_our_graph_wavenet():
+    assert forecast.predictor_class({}) is not GraphWaveNet
+    for name in names(GraphWaveNet.Config) - names(forecast.GWNet.Config):
+        assert forecast.predictor_class({name: 1}) is GraphWaveNet
