@@ -1,5 +1,6 @@
 """The figures of one masked autoencoder: what it restores, attends to and finds alike."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -69,13 +70,21 @@ def reconstruction(model: Any, setup: Job) -> Figures:
 
 
 def attention(model: Any, setup: Job) -> Figures:
+    """A map for each layer: in their mean, the first one's sharp peaks would hide all the rest."""
     row = view(model, setup)
-    weights = row.attention()
+    layers = row.attention()  # (layers, length, length)
     token = "sensor" if model.spatial else "patch"
     title = f"Attention of the {row.mask} encoder, {row.where()}"
-    figure, (axes,) = canvas(title, size=(6.6, 5.6))
-    captions = f"attended {token}", f"attending {token}", "mean over layers and heads"
-    heatmap(axes, weights, row.labels(), *captions, vmax=float(np.quantile(weights, BRIGHTEST)))
+    columns = min(len(layers), 2)
+    rows = math.ceil(len(layers) / columns)
+    figure, panels = canvas(title, rows, columns, (6 * columns, 5.2 * rows))
+    captions = f"attended {token}", f"attending {token}", "mean over heads"
+    for number, weights in enumerate(layers):
+        brightest = float(np.quantile(weights, BRIGHTEST))
+        heatmap(panels[number], weights, row.labels(), *captions, vmax=brightest)
+        panels[number].set_title(f"layer {number + 1}")
+    for unused in panels[len(layers) :]:
+        unused.remove()
     yield f"attention-{row.mask}", figure
 
 

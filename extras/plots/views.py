@@ -121,7 +121,7 @@ def view(model: Any, job: Job) -> View:
 
 
 def _attention_during(run: Callable[[], Any], model: Any) -> Tensor:
-    """The mean over layers and heads: (length, length). The fused kernel never forms it."""
+    """The mean over heads: (layers, length, length). The fused kernel never forms it."""
     maps = []
 
     def record(layer: Any, _: object, inputs: tuple[Tensor], keys_and_values: Tensor) -> None:
@@ -134,7 +134,7 @@ def _attention_during(run: Callable[[], Any], model: Any) -> Tensor:
     run()
     for hook in hooks:
         hook.remove()
-    return torch.cat(maps).mean((0, 1))
+    return torch.cat(maps).mean(1)
 
 
 # ---- For programs that hold a released autoencoder -----------------------------------------------
@@ -146,4 +146,5 @@ def one_row(model: released.Autoencoder, setup: Job) -> tuple[released.History, 
 
 
 def attention_weights(model: released.Autoencoder, history: released.History) -> Tensor:
-    return _attention_during(partial(model.represent, history, len(model.offsets), ROOM), model)
+    run = partial(model.represent, history, len(model.offsets), ROOM)
+    return _attention_during(run, model).mean(0)

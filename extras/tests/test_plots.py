@@ -58,7 +58,8 @@ def test_a_figure_shows_what_the_stages_compute(run, mask):
     kept = encoder.encode(job.timeline, row.now, 1, job.machine)[0, row.sensor, 0]
     shown = row.represent()[row.sensor if encoder.spatial else -1]
     torch.testing.assert_close(shown, kept, rtol=0, atol=1e-4)
-    torch.testing.assert_close(row.attention().sum(1), torch.ones(encoder.length))
+    ones = torch.ones(encoder.cfg.layers, encoder.length)
+    torch.testing.assert_close(row.attention().sum(2), ones)
 
 
 @torch.no_grad()
