@@ -76,6 +76,11 @@ def spread_out(median: Tensor, gaps: Tensor) -> Tensor:
     return torch.cat([median.detach() - below, median, median.detach() + above], dim=-1)
 
 
+def doubt_of(quantiles: Tensor) -> Tensor:
+    """The distance between the quartiles: (..., Q) → (...)."""
+    return quantiles[..., MEDIAN + 1] - quantiles[..., MEDIAN - 1]
+
+
 def pinball(quantiles: Tensor, target: Tensor, unit: Tensor) -> Tensor:
     """The median's absolute error, plus a little of the other quantiles' loss.
 

@@ -9,6 +9,8 @@ from extras.portable.rows import cycles
 
 PEERS = 12
 KINSHIP = 6  # of a pair: three correlations, the edge, a regression's weight, and 1 if it exists
+REGRESSION = 4  # where among those the regression's weight stands,
+REGRESSION_GAIN = 4  # and what it is multiplied by
 MOMENTS = 2048  # the correlations rest on at most so many
 EARLIER = 3  # a moment's steps: so many earlier ones,
 LATER = 6  # then so many later ones
@@ -87,7 +89,7 @@ def find_peers(timeline: Timeline, steps: int, period: Tensor) -> tuple[Tensor, 
         worth = together + follows + moves_with + GRAPH_BONUS * edge
         best = worth.scatter(1, own[:, None], -torch.inf).topk(count).indices  # (CHUNK, count)
         measures = [x.gather(1, best) for x in (together, 3 * follows, moves_with, edge)]
-        weight = 4 * regress(later[own], later[best])
+        weight = REGRESSION_GAIN * regress(later[own], later[best])
         peers[own, :count] = best
         kinship[own, :count] = torch.stack([*measures, weight, torch.ones_like(weight)], dim=2)
     return peers, kinship

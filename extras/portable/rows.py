@@ -23,6 +23,10 @@ class Rows(NamedTuple):
     period: Tensor  # (R, 2): the steps of a day and of a week, 0 if there is none
     lead: Tensor  # (R,): the hidden patch starts so many steps after `now`
 
+    def pick(self, numbers: Tensor) -> "Rows":
+        """A copy of some rows."""
+        return Rows(*(field[numbers] for field in self))
+
 
 def cycles(period: Tensor) -> tuple[Tensor, Tensor]:
     """The short and the long cycle, each (..., 1). A week stands in for a day, a patch for both."""

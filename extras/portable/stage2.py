@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from extras.portable.layers import MEDIAN
+from extras.portable.layers import MEDIAN, doubt_of
 from extras.portable.profile import Profile
 from extras.portable.rows import PATCH
 from harness.flags import Settings
@@ -40,9 +40,8 @@ def forecast_width(horizon: int) -> int:
 
 def pack(quantiles: Tensor, state: Tensor, profile: Profile) -> Tensor:
     """The median, its doubt, two flags of the sensor's, and then the state: (B, N, D)."""
-    doubt = quantiles[..., MEDIAN + 1] - quantiles[..., MEDIAN - 1]  # between the quartiles
     flags = torch.stack([profile.floor == 0, profile.whole], dim=1).expand(len(state), -1, -1)
-    return torch.cat([quantiles[..., MEDIAN], doubt, flags, state], dim=2)
+    return torch.cat([quantiles[..., MEDIAN], doubt_of(quantiles), flags, state], dim=2)
 
 
 class Correction(Forecaster):

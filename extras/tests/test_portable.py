@@ -7,7 +7,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import data
 from data import Series, Timeline
-from extras.portable import rebuild
+from extras.portable import forecaster, rebuild, silence
 from extras.portable.forecaster import SHIPPED, Portable, interpolate, is_portable, load
 from extras.portable.layers import PROBABILITIES
 from extras.portable.lessons import Masking, hide
@@ -159,6 +159,46 @@ def test_the_spatial_encoder_helps_a_dark_sensor():
             found = forecast(dark, [now], spatial=spatial)[..., 0]
             errors[spatial] += abs(found - ahead(values, [now]))[..., :5].mean()
     assert errors[True] < 0.95 * errors[False]
+
+
+def test_more_opinions_help_a_sensor_that_has_just_gone_dark_and_no_other(monkeypatch):
+    values = twins()
+
+    def forecasts():
+        found = []
+        for now in range(700, 820, 17):
+            dark = values.copy()
+            dark[now - PATCH : now, :5] = np.nan
+            dark[now - 2 * PATCH : now, 5] = np.nan  # for too long
+            found.append(forecast(dark, [now])[0, ..., 0])
+        return np.stack(found)
+
+    told = forecasts()
+    monkeypatch.setattr(forecaster, "mend_silence", lambda *given: given[3].quantiles)
+    untold = forecasts()
+    target = ahead(values, range(700, 820, 17))
+    assert abs(told - target)[..., :5].mean() < 0.98 * abs(untold - target)[..., :5].mean()
+    assert np.array_equal(told[..., 5:], untold[..., 5:])
+
+
+def test_encoding_all_rows_again_as_a_gpu_does_gives_the_same(monkeypatch):
+    values = twins()
+    values[700 - PATCH : 700, :2] = np.nan
+    chosen = forecast(values, [700, 705], probabilities=(0.1, 0.9))
+    monkeypatch.setattr(silence, "needed", lambda _, dark: torch.arange(len(dark)))
+    assert np.allclose(forecast(values, [700, 705], probabilities=(0.1, 0.9)), chosen, atol=0.01)
+
+
+def test_a_peer_that_moves_for_the_first_time_does_not_drown_a_dark_sensor():
+    values = twins(pairs=1)
+    timeline = timeline_of(values)
+    model = load().fit(timeline, 700, HOURLY)
+    expected = ahead(values, [800])[..., 0]
+    values[:, 1] = 0
+    values[790:800, 1] = 1e6
+    values[800 - PATCH :, 0] = np.nan
+    found = model.quantiles(timeline_of(values), torch.tensor([800]), 12)[..., 0, 0].numpy()
+    assert found.mean() < 4 * expected.mean()
 
 
 def test_work_grows_in_step_with_the_sensors_and_needs_no_values():
