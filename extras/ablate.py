@@ -23,7 +23,7 @@ import forecast
 import pretrain
 from data import score
 from extras import encoders
-from extras.studies import BOTH, PUBLISHED, STUDIES, Row  # noqa: F401 (they were released here)
+from extras.measure.studies import BOTH, PUBLISHED, STUDIES, Row  # noqa: F401 (they were released here)
 from harness.checkpoints import family_of, load_checkpoint
 from harness.console import UserError, command, say
 from harness.data_flags import DAY

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from data import BENCHMARKS, split_windows
-from extras.authors_weights import SIZE, read_weights
-from extras.variants import AuthorsEncoder
+from extras.encoders.authors_weights import SIZE, read_weights
+from extras.encoders.variants import AuthorsEncoder
 from harness.checkpoints import FORMAT
 from harness.console import UserError, command, say
 from harness.files import write

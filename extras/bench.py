@@ -21,8 +21,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from extras import one_step
-from extras.one_step import MASKS
+from extras.measure import one_step
+from extras.measure.one_step import MASKS
 from harness.console import UserError, command, say
 from harness.files import write
 from harness.flags import build, parse

@@ -19,8 +19,8 @@ import torch
 import forecast
 import pretrain
 from data import score
-from extras import one_step
-from extras.one_step import MASKS
+from extras.measure import one_step
+from extras.measure.one_step import MASKS
 from extras.predictors import CLASSES
 from harness.checkpoints import load_checkpoint
 from harness.console import command, say

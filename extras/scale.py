@@ -17,9 +17,9 @@ import torch
 import forecast
 import pretrain
 from data import simulate
-from extras import one_step
 from extras.bench import alone, peak_memory, seconds
-from extras.one_step import MASKS
+from extras.measure import one_step
+from extras.measure.one_step import MASKS
 from harness.console import UserError, command, say
 from harness.flags import build, parse
 from harness.idle import note_idle

@@ -162,4 +162,4 @@ def inspect_data(flags: Settings) -> None:
     run = locate(flags)
     cfg = data_config(flags, run, inherit="data" not in flags)
     note_unused(flags, names(DataConfig) | {"out", "inspect"}, "--inspect trains nothing")
-    extra("inspect_data", "--inspect").inspect(cfg, Path(run.out))
+    extra("sources.inspect_data", "--inspect").inspect(cfg, Path(run.out))

@@ -19,7 +19,7 @@ MOST_READINGS = 2e9
 def fetch(path: Path) -> Path:
     """A benchmark's file, downloaded if it is absent."""
     if not path.exists():
-        extra("download", f"{path} is absent, and downloading it").download(path)
+        extra("sources.download", f"{path} is absent, and downloading it").download(path)
     return path
 
 
@@ -70,7 +70,7 @@ def read_graph(path: Path, ids: list[str], cfg: DataFlags) -> np.ndarray:
         if graph is not None:
             return graph
     purpose = f"reading {path}, which is no PEMS edge list of these sensors,"
-    return extra("graphs", purpose).read_graph(path, ids, cfg)
+    return extra("sources.graphs", purpose).read_graph(path, ids, cfg)
 
 
 def read_pems_edges(text: bytes, ids: list[str]) -> np.ndarray | None:

@@ -53,7 +53,7 @@ def forecasting_presets(preset: str) -> dict[str, Any]:
     """Stage 2 under the presets that go beyond the paper."""
     if preset in PAPER_PRESETS:
         return {}
-    return extra("presets", f"--preset {preset}, unlike small and paper,").FORECASTING
+    return extra("encoders.presets", f"--preset {preset}, unlike small and paper,").FORECASTING
 
 
 def released(module: str, name: str) -> Any:

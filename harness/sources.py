@@ -63,7 +63,7 @@ def read_series(path: Path, cfg: DataConfig) -> Series:
         raise UserError(f"no such file: {path}. --data takes a path, demo, or one of {names}")
     array = reading.read_array(path)
     if array is None:
-        return extra("readers", f"reading {path}").read_readings(path, cfg)
+        return extra("sources.readers", f"reading {path}").read_readings(path, cfg)
     return array_series(array, cfg.channel)
 
 

@@ -6,8 +6,8 @@ import sys
 import torch
 from torch import Tensor
 
+from extras.compat.released import Autoencoder, History, puzzle
 from extras.compat.training import Setup, Training
-from extras.released import Autoencoder, History, puzzle
 from harness.console import progress, say
 from harness.flags import Settings
 from harness.ranks import RANK, WORLD

@@ -8,7 +8,7 @@ import torch
 from data import score
 from extras import predictors
 from extras.compat.training import Setup, Training
-from extras.presets import QUICK_AND_CPU, SLIM
+from extras.encoders.presets import QUICK_AND_CPU, SLIM
 from forecast import System
 from harness.console import progress, say
 from harness.flags import Settings

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from extras.optional import require
+from extras.install.optional import require
 from extras.plots.drawing import Figures
 from extras.plots.encoders import attention, positions, reconstruction, similarity
 from extras.plots.predictors import learned_by_predictor

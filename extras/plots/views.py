@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from extras import released
+from extras.compat import released
+from extras.encoders.variants import VARIANTS
 from extras.plots.drawing import subject, when
-from extras.variants import VARIANTS
 from harness.job import Job
 from pretrain import PaperEncoder
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from extras.layers import Layer
+from extras.compat.layers import Layer
 from extras.predictors import NO_GRAPH, calendar_features, need_calendar
 from harness.console import UserError
 from model import Batch, Predictor, Task

@@ -76,7 +76,7 @@ def read(data: Any, cfg: DataConfig) -> Series:
     else:
         if cfg.data == FRAME:
             frame = data.to_frame() if data.ndim == 1 else data  # a pandas Series is one sensor
-            series = extra("readers", "reading a DataFrame").read_frame(frame, cfg)
+            series = extra("sources.readers", "reading a DataFrame").read_frame(frame, cfg)
         else:
             series = array_series(as_array(data), cfg.channel)
         apply_flags(series, cfg)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from extras.optional import require
+from extras.install.optional import require
 from extras.tables.numbers import as_text, is_typed
 from harness.console import UserError, say
 from harness.sources import DataConfig

@@ -10,7 +10,7 @@ import torch
 
 import pretrain
 from extras import authors
-from extras.authors_weights import translate
+from extras.encoders.authors_weights import translate
 from extras.tests.support import REAL, metrics, needs_real_data, refusal, stage2, words
 from model import Batch, Forecaster, GWNet, MaskedAutoencoder, Task
 

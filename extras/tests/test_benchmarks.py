@@ -2,8 +2,9 @@
 
 import json
 
-from extras import bench, recipe, released, scale
-from extras.presets import SLIM
+from extras import bench, scale
+from extras.compat import recipe, released
+from extras.encoders.presets import SLIM
 from extras.tests.support import array_flags, words
 
 

@@ -9,7 +9,8 @@ from torch.utils._pytree import tree_leaves
 
 import data
 import forecast
-from extras import check_device, one_step
+from extras import check_device
+from extras.measure import one_step
 from extras.predictors import CLASSES
 from extras.tests.support import (
     BRIEF,

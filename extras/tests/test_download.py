@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import data
-from extras import download
+from extras.sources import download
 
 CONTENT = b"from,to,cost\n" + b"0,1,2.5\n" * 20_000
 

@@ -11,8 +11,8 @@ import torch
 import data
 import forecast
 import pretrain
+from extras.compat.released import ReleasedEncoder
 from extras.predictors.gwnet import GraphWaveNet
-from extras.released import ReleasedEncoder
 from extras.tests.support import help_flags, help_text, stage1, stage2
 from harness.console import UserError
 from harness.files import digest

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import data
-from extras import graphs
+from extras.sources import graphs
 from extras.tests.support import REAL, needs_real_data
 
 IDS = ["30", "10", "20", "40"]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from extras import optional
-from extras.inspect_data import inspect
+from extras.install import optional
+from extras.sources.inspect_data import inspect
 from harness.console import UserError
 from harness.sources import DataConfig
 

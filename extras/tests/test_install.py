@@ -39,6 +39,8 @@ def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
     ]
     assert "historical inertia" in python(*stage2, cwd=work, PYTHONPATH=path).stdout
     released = "from stdmae.model import Autoencoder; from stdmae.pretrain import Training, say"
+    released += "; import stdmae.extras.readers; from stdmae.extras import cache"
+    released += "; from stdmae.extras.released import History"
     python("-c", released, cwd=work, PYTHONPATH=path)
     shipped = [site / "bin/stdmae-forecast", "--predict", "simulated", "--data", "demo"]
     python(*shipped, cwd=work, PYTHONPATH=path)

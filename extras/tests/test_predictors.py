@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import forecast
+from extras.encoders.variants import TSFormer
 from extras.predictors import CLASSES, dcrnn, find, mtgnn, step
 from extras.predictors.dcrnn import DCRNN
 from extras.predictors.lags import Lags
@@ -22,7 +23,6 @@ from extras.tests.support import (
     stage1,
     stage2,
 )
-from extras.variants import TSFormer
 from harness.flags import build, layered, names
 from harness.optimizer import Schedule
 from harness.sources import DataConfig, load

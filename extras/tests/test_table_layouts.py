@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from extras.readers import read_frame
+from extras.sources.readers import read_frame
 from harness.console import UserError
 from harness.sources import DataConfig, load
 

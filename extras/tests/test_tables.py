@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import data
-from extras import optional
+from extras.install import optional
 from extras.tables import files
 from extras.tests.support import REAL, needs_real_data
 

@@ -1,4 +1,4 @@
-"""Single steps of the released loops, for extras/recipe.py. Today's are in extras/one_step.py."""
+"""Single steps of the released loops, for extras/recipe.py. Today's are in extras/measure/one_step.py."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -11,9 +11,9 @@ from torch import nn
 
 import forecast
 import pretrain
+from extras.compat.released import Autoencoder, EncoderConfig
 from extras.compat.training import Setup, Training
-from extras.one_step import MASKS, Done, keep_only, quietly, simulated_flags  # noqa: F401
-from extras.released import Autoencoder, EncoderConfig
+from extras.measure.one_step import MASKS, Done, keep_only, quietly, simulated_flags  # noqa: F401
 from harness.flags import Settings, build
 from harness.optimizer import Schedule
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from data import Series
-from extras.optional import require
+from extras.install.optional import require
 from harness.console import UserError, say
 from harness.reading import check_size
 from harness.sources import DataConfig, array_series

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from data import Series
-from extras.optional import require
+from extras.install.optional import require
 from harness.console import UserError, say
 from harness.sources import DataConfig, load
 

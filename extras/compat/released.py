@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Generator, Tensor, nn
 
 from data import BENCHMARKS, Timeline, fill
-from extras.layers import Layer
+from extras.compat.layers import Layer
 from extras.predictors.gwnet import Embeddings
 from harness.console import UserError, say
 from harness.data_flags import DAY

@@ -31,7 +31,7 @@ class Hook(BuildHookInterface):
         extras = [
             p
             for p in (root / "extras").rglob("*.py")
-            if p.parent.name != "tests" and p.name != "build_wheel.py"
+            if not p.is_relative_to(root / "extras/tests") and p.name != "build_wheel.py"
         ]
         for path in [*(root / f"{name}.py" for name in CORE), *root.glob("harness/*.py"), *extras]:
             target = package / path.relative_to(root)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from extras.optional import require
+from extras.install.optional import require
 from extras.tables.names import folded, listed
 from harness.console import UserError, say
 from harness.reading import read_array

@@ -1,0 +1,1 @@
+"""Building the wheel, and asking for the optional packages."""
