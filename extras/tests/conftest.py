@@ -1,7 +1,10 @@
+import shutil
 from types import SimpleNamespace
 
 import pytest
 import torch
+
+from extras.tests import releases
 
 
 @pytest.fixture
@@ -17,3 +20,17 @@ def gpus(monkeypatch):
         monkeypatch.setattr(torch, "set_float32_matmul_precision", lambda _: None)
 
     return pretend
+
+
+@pytest.fixture(scope="session")
+def unpacked(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("releases")
+    return {release: releases.unpack(release, folder / release) for release in releases.FOLDERS}
+
+
+@pytest.fixture
+def stored(release, unpacked, tmp_path, monkeypatch):
+    """Work in a copy of what the test's `release` stored."""
+    monkeypatch.chdir(shutil.copytree(unpacked[release], tmp_path / "stored"))
+    yield
+    shutil.rmtree(tmp_path / "stored", ignore_errors=True)  # tens of megabytes
