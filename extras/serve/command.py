@@ -1,15 +1,17 @@
 """Where `python forecast.py` goes with --predict or --score."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from extras.serve import picture
+from extras.serve import picture, target
 from extras.serve.models import SHIPPED, Untrained
 from extras.serve.output import check_target, write_csv
 from extras.serve.predict import answer, understand
 from extras.serve.score import run_score
-from harness.console import UserError, say
+from harness.console import UserError, say, stop
 from harness.flags import Settings
 
 DRAWN_LEVEL = 80.0  # if none is asked for
@@ -26,22 +28,38 @@ def run(flags: Settings) -> None:
 
 
 def run_predict(flags: Settings) -> None:
+    to = target.table_path(flags.get("to", target.USUAL_NAME))
+    try:
+        with redirect_stdout(sys.stderr if target.is_stdout(to) else sys.stdout):
+            _forecast_to(to, flags)
+    except KeyboardInterrupt:
+        stop(f"\nstopped: run the same command again{_stale(to)}", 130)
+    except (UserError, OSError) as error:
+        raise UserError(f"{error}{_stale(to)}") from None
+
+
+def _stale(to: Path) -> str:
+    return f"\n{to} is stale: it holds an earlier forecast" if target.is_forecast(to) else ""
+
+
+def _forecast_to(to: Path, flags: Settings) -> None:
     source = flags["predict"]
-    to = Path(flags.get("to", "forecast.csv"))
-    if "data" in flags:
-        check_target(to, flags["data"])
+    sources = [source, flags.get("data", ""), flags.get("graph", "")]
+    check_target(to, *sources)
     request = understand(source, flags)
+    beside = target.picture_path(to)
     can_draw = find_spec("matplotlib") is not None
-    only_drawn = can_draw and not request.level and isinstance(request.model, Untrained)
+    target.check_free(to, can_draw, sources, request.cfg.horizon, flags.get("overwrite", False))
+    only_drawn = beside and can_draw and not request.level and isinstance(request.model, Untrained)
     if only_drawn:
         request = request._replace(level=DRAWN_LEVEL)
     result = answer(request)
-    write_csv(replace(result, lower=None, upper=None) if only_drawn else result, to, flags["data"])
 
-    if can_draw:
+    if beside and can_draw:  # first, so that the table is stale after any failure
         by = "encoders pre-trained on simulated data" if source == SHIPPED else source
         data = "the demo (simulated)" if flags["data"] == "demo" else Path(flags["data"]).name
-        title = f"{data}: forecast by {by}"
-        picture.draw(request.recent, result, request.level, title, to.with_suffix(".png"))
-    else:
-        say("for a picture of the forecast: pip install matplotlib")
+        picture.draw(request.recent, result, request.level, f"{data}: forecast by {by}", beside)
+    elif beside:
+        older = f" ({beside} shows an earlier one)" if target.is_our_picture(beside, True) else ""
+        say(f"for a picture of the forecast: pip install matplotlib{older}")
+    write_csv(replace(result, lower=None, upper=None) if only_drawn else result, to, flags["data"])

@@ -17,6 +17,7 @@ from harness.seams import extra
 from harness.sources import DataConfig, array_series, load
 
 NAMED = 9  # sensors in a message
+MOST_STEPS = 20_160  # in a horizon: two weeks of minutes
 ARRAY = "the array"
 FRAME = "the DataFrame"
 
@@ -40,6 +41,9 @@ def data_config(model: Model, flags: Settings) -> DataConfig:
         flag: as_typed(flag, flags[flag]) for flag in flags.keys() & names(DataConfig) - {"data"}
     }
     given["data"] = name
+    if given.get("horizon", 0) > MOST_STEPS:
+        cause = f"--horizon {given['horizon']:,} is over the limit of {MOST_STEPS:,} steps"
+        raise UserError(f"{cause}: ask for fewer, or for longer steps (--snap --interval 1d)")
     if not isinstance(model, Trained):
         return build(DataConfig, given)
 

@@ -117,9 +117,16 @@ def open_model(source: str, flags: Settings) -> Model:
     path = Path(source)
     if not path.is_file():
         raise UserError(f"no such model file: {source}. Give a run's best.pt, or {SHIPPED}")
-    if portable.is_portable(path):
-        return Untrained(source, machine)
-    return Trained(source, load_checkpoint(path, "forecaster"), machine, flags.get("model", ""))
+    try:
+        if portable.is_portable(path):
+            return Untrained(source, machine)
+        return Trained(source, load_checkpoint(path, "forecaster"), machine, flags.get("model", ""))
+    except (KeyError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "state_dict" not in str(error):
+            raise
+        detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error).splitlines()[1]
+        cause = f"{source} is incomplete, or was trained with other code ({detail.strip()[:200]})"
+        raise UserError(f"{cause}: restore it, or train anew") from None
 
 
 def as_interval(quantiles: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from harness.sources import DataConfig
 
 OF_BOTH = {"level", "device", "dtype", "memory", "model"}
 OWN_FLAGS = {
-    "predict": {"predict", "to"},
+    "predict": {"predict", "to", "overwrite"},
     "score": {"score", "out", "name", "dark", "pairs", "seed", "split", "resume", "overwrite"},
 }
 
@@ -29,7 +29,8 @@ def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -
     used = names(DataConfig) - {"split"} | OF_BOTH | OWN_FLAGS[mode]
     reasons: Reasons = dict.fromkeys(flags.keys() - used, f"--{mode} does not read it")
     for other in OWN_FLAGS.keys() - {mode}:
-        reasons |= dict.fromkeys(OWN_FLAGS[other], f"it is for --{other}, not for --{mode}")
+        theirs = OWN_FLAGS[other] - OWN_FLAGS[mode]
+        reasons |= dict.fromkeys(theirs, f"it is for --{other}, not for --{mode}")
     reasons |= source_reasons(cfg)
 
     if not (isinstance(model, Trained) and model.own_file):

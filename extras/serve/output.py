@@ -2,16 +2,23 @@
 
 import csv
 import io
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from data import Series
+from extras.optional import require
+from extras.serve import target
 from harness.console import UserError, say
-from harness.files import write
 
 FORMULA_STARTS = ("=", "+", "-", "@")
+EXCEL_COLUMNS = 16_384
+CONTROL_CHARACTERS = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"  # a workbook cannot hold them
+PACKAGES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
+
+Columns = list[tuple[str, np.ndarray]]  # each with its name
 
 
 @dataclass
@@ -24,42 +31,106 @@ class Forecast(Series):
 
 
 def check_target(path: Path, *sources: str) -> None:
-    taken = any(path.resolve() == Path(source).resolve() for source in sources)
-    if taken or path.suffix == ".pt":
-        cause = f"--to {path} would replace the readings or a checkpoint"
-        raise UserError(f"{cause}: name another file")
-    if any(path.resolve().parent == Path(source).resolve() for source in sources):
-        raise UserError(f"--to {path} would be read as readings next time: name another folder")
-    if path.suffix.lower() == ".png":
-        raise UserError(f"--to {path} is the table, with the picture beside it: name a .csv")
-    if path.is_dir():
-        raise UserError(f"--to {path} is a folder: name a file, such as {path / 'forecast.csv'}")
+    """Refuse a name that no forecast can have, or one of the `sources`."""
+    target.check_free(path, False, list(sources), 0, overwrite=True)
+    if path.suffix.lower() in PACKAGES:
+        require("tables", f"writing {path}", PACKAGES[path.suffix.lower()])
 
 
 def write_csv(result: Series, path: Path, source: str) -> None:
-    """A row for each step, and a column for each sensor; with an interval, three."""
-    check_target(path, source)
-    arrays = {"": result.values}
-    if isinstance(result, Forecast) and result.lower is not None and result.upper is not None:
-        arrays |= {"_lower": result.lower, "_upper": result.upper}
-    names = [as_text(name) + ending for name in result.ids for ending in arrays]
-    if len(set(names)) < len(arrays) * len(set(result.ids)):
-        raise UserError("a sensor is named as another one's bound (_lower, _upper): rename it")
-    cells = np.stack(list(arrays.values()), axis=2).reshape(len(result.values), -1)
+    """A row for each step, and a column for each sensor; with an interval, three.
 
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow(["step" if result.times is None else "time", *names])
-    for label, row in zip(row_labels(result), cells, strict=True):
-        table.writerow([label, *map(as_number, row)])
-    write(path, lambda file: file.write(text.getvalue().encode()))
+    The ending of `path` may ask for another format than CSV.
+    """
+    check_target(path, source)
+    columns = _columns(result)
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        content = _workbook(result, columns)
+    elif suffix == ".parquet":
+        content = _parquet(result, columns)
+    else:
+        content = _text(result, columns, "\t" if suffix == ".tsv" else ",")
+    target.deliver(path, lambda file: file.write(content))
     say(f"wrote {len(result.values)} steps x {len(result.ids)} sensors to {path}")
 
 
+def _columns(result: Series) -> Columns:
+    arrays = {"": result.values}
+    if isinstance(result, Forecast) and result.lower is not None and result.upper is not None:
+        arrays |= {"_lower": result.lower, "_upper": result.upper}
+    columns = [
+        (name + ending, array[:, sensor])
+        for sensor, name in enumerate(result.ids)
+        for ending, array in arrays.items()
+    ]
+    if len(dict(columns)) < len(arrays) * len(set(result.ids)):
+        raise UserError("a sensor is named as another one's bound (_lower, _upper): rename it")
+    return columns
+
+
+def _text(result: Series, columns: Columns, delimiter: str) -> bytes:
+    names, arrays = zip(*columns, strict=True)
+    text = io.StringIO()
+    table = csv.writer(text, delimiter=delimiter)
+    table.writerow([_first_heading(result), *map(as_text, names)])
+    for label, row in zip(row_labels(result), np.stack(arrays, 1), strict=True):
+        table.writerow([label, *map(as_number, row)])
+    return text.getvalue().encode()
+
+
+def _workbook(result: Series, columns: Columns) -> bytes:
+    """Ids are cells of text. Times are dates, unless they have an offset: Excel knows no zones."""
+    from openpyxl import Workbook
+
+    if len(columns) >= EXCEL_COLUMNS:
+        cause = f"{len(columns) + 1:,} columns are more than Excel's {EXCEL_COLUMNS:,}"
+        raise UserError(f"{cause}: let --to name a .csv or a .parquet")
+    names, arrays = zip(*columns, strict=True)
+    book = Workbook()
+    book.properties.creator = book.properties.lastModifiedBy = target.SIGNATURE
+    sheet = book.active
+    sheet.title = "forecast"
+    sheet.append([_first_heading(result), *(re.sub(CONTROL_CHARACTERS, " ", n) for n in names)])
+    for cell in sheet[1]:
+        cell.data_type = "s"  # even if it starts like a formula
+        cell.number_format = "@"
+    labels = row_labels(result) if result.zone else _first_column(result).tolist()
+    for label, row in zip(labels, np.stack(arrays, 1), strict=True):
+        sheet.append([label, *(None if np.isnan(x) else float(as_number(x)) for x in row)])
+    sheet.column_dimensions["A"].width = 26
+    sheet.freeze_panes = "B2"
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def _parquet(result: Series, columns: Columns) -> bytes:
+    import pyarrow
+    from pyarrow import parquet
+
+    names, arrays = zip(*columns, strict=True)
+    first = pyarrow.array(_first_column(result))
+    if result.zone and result.times is not None:
+        first = pyarrow.array(row_labels(result)).cast(pyarrow.timestamp("s", result.zone))
+    table = pyarrow.table([first, *arrays], names=[_first_heading(result), *names])
+    content = io.BytesIO()
+    parquet.write_table(table.replace_schema_metadata({target.SIGNATURE: ""}), content)
+    return content.getvalue()
+
+
+def _first_heading(result: Series) -> str:
+    return "step" if result.times is None else "time"
+
+
+def _first_column(result: Series) -> np.ndarray:
+    return np.arange(1, len(result.values) + 1) if result.times is None else result.times
+
+
 def row_labels(result: Series) -> list[str]:
-    if result.times is None:
-        return [str(step) for step in range(1, len(result.values) + 1)]
-    return result.stamps if isinstance(result, Forecast) else [str(time) for time in result.times]
+    if result.times is not None and isinstance(result, Forecast):
+        return result.stamps
+    return [str(label) for label in _first_column(result)]
 
 
 def as_text(name: str) -> str:

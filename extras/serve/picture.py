@@ -9,8 +9,8 @@ import numpy as np
 
 from data import Series
 from extras.serve.output import Forecast
+from extras.serve.target import SIGNATURE, deliver
 from harness.console import say
-from harness.files import write
 
 PANELS = 6
 HORIZONS_BACK = 6  # so much of the past is drawn
@@ -35,8 +35,9 @@ def draw(recent: Series, result: Forecast, level: float, title: str, path: Path)
     figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the font may lack an id's letters
-        write(path, lambda file: figure.savefig(file, format="png", dpi=110))
-    say(f"drew {len(shown)} of them in {path}")
+        signed = {"Software": SIGNATURE}
+        deliver(path, lambda file: figure.savefig(file, format="png", dpi=110, metadata=signed))
+    say(f"drew {len(shown)} sensors in {path}")
 
 
 def choose(values: np.ndarray) -> list[int]:

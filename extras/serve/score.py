@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
@@ -18,10 +19,11 @@ from extras.serve.dark import DarkTimeline
 from extras.serve.intervals import Calibration, held, spread
 from extras.serve.models import SHIPPED, Model, Trained, open_model
 from extras.serve.options import checked_level, note_idle_flags
+from extras.serve.replacing import check_replaceable
 from extras.serve.report import report
 from extras.serve.spool import Spool
 from harness.console import UserError, say
-from harness.files import digest
+from harness.files import digest, rename
 from harness.flags import Settings
 from harness.growing import GrowingArrays
 from harness.locks import lock
@@ -30,6 +32,7 @@ from harness.ranks import WORLD
 from harness.results import write_metrics
 
 CALIBRATION_READINGS = 500_000
+RESULTS = ("test.npz", "metrics.json")  # the last one says that all are there
 BASELINE_PAIRS = 2**14  # of window and sensor in a piece
 
 
@@ -123,13 +126,34 @@ def run_score(flags: Settings) -> None:
     with lock(folder / "best.pt"):  # as training does
         metrics = earlier_metrics(folder, config, flags)
         if metrics is None:
-            metrics = measure(trial, folder, config)
-            metrics |= dict(seconds=time.monotonic() - begun, config=config)
-            write_metrics(folder / "metrics.json", metrics)
+            try:
+                metrics = measure(trial, folder, config)
+                metrics |= dict(seconds=time.monotonic() - begun, config=config)
+                write_metrics(_staged(folder, "metrics.json"), metrics)
+                _publish(folder)
+            finally:
+                for name in RESULTS:
+                    _staged(folder, name).unlink(missing_ok=True)
             for spool in folder.glob(".*.spool"):
                 spool.unlink()
     report(metrics, simulated=trial.cfg.data == "demo")
     say(f"saved in {folder}")
+
+
+def _staged(folder: Path, name: str) -> Path:
+    """Where a result waits until all are whole: beside the file that it will replace."""
+    return (folder / name).resolve().with_name(f".{name}.new")
+
+
+def _publish(folder: Path) -> None:
+    """Renaming needs no space, so a full disk leaves the earlier results as they were."""
+    moves = {_staged(folder, name): (folder / name).resolve() for name in RESULTS}
+    for new, old in moves.items():
+        if old.exists():
+            shutil.copymode(old, new)
+    (folder / "metrics.json").resolve().unlink(missing_ok=True)  # it describes the old test.npz
+    for new, old in moves.items():
+        rename(new, old)
 
 
 def usual_name(source: str) -> str:
@@ -157,17 +181,17 @@ def earlier_metrics(folder: Path, config: Settings, flags: Settings) -> Settings
     if (folder / "best.pt").exists() or (folder / "last.pt").exists():
         raise UserError(f"{folder} holds a trained model and its scores: give another --name")
     file = folder / "metrics.json"
-    if not file.exists():
-        return None
-    if flags.get("resume"):
+    if file.exists() and flags.get("resume"):
         try:
             metrics = json.loads(file.read_text())
         except ValueError:
             metrics = {}
-        if metrics.get("config") == config:
+        if isinstance(metrics, dict) and metrics.get("config") == config:
             return metrics
-    if not flags.get("overwrite"):
-        raise UserError(f"{file} exists: --overwrite replaces it, and another --name keeps it")
+    stopped = not file.exists() and any(folder.glob(".*.spool"))  # its test.npz may be there
+    sources = [config["score"], config["data"], config["graph"]]
+    results = [folder / name for name in reversed(RESULTS)]
+    check_replaceable(results, sources, stopped or flags.get("overwrite", False))
     return None
 
 
@@ -186,8 +210,7 @@ def measure(trial: Trial, folder: Path, config: Settings) -> Settings:
     val = spooled("validating", trial.sample(trial.val, config), 0)
     test = spooled("testing", trial.sample(trial.test, config), trial.level)
     metrics = dict(val=score((found[:, 0], trial.targets(now)) for now, found in val))
-    (folder / "metrics.json").unlink(missing_ok=True)  # it must never describe another test.npz
-    metrics |= save_test(trial, test, calibration, folder / "test.npz")
+    metrics |= save_test(trial, test, calibration, _staged(folder, "test.npz"))
     if isinstance(timeline, DarkTimeline):
         metrics["dark"] = score((found[:, 0], trial.dark_targets(now)) for now, found in test)
     if len(test.windows) < len(trial.test):

@@ -1,0 +1,158 @@
+"""What --predict and --score write, and what they leave alone."""
+
+import errno
+import os
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib.figure import Figure
+from openpyxl import load_workbook
+
+from extras.serve import command, score
+from extras.tests.support import ROOT, refusal, stage2
+from extras.tests.test_serve import counts, no_picture  # noqa: F401
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs links, pipes and modes")
+undrawn = pytest.mark.usefixtures("no_picture")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts(days=8).rename(columns={"Lane": "007"}).to_csv("recent.csv")
+    return tmp_path
+
+
+def forecast(*flags):
+    stage2("--predict", "simulated", "--data", "recent.csv", *flags)
+
+
+@undrawn
+@pytest.mark.parametrize("name", ["mine.csv", "mine.xlsx", "mine.parquet"])
+def test_only_a_forecast_of_ours_is_replaced_unasked(folder, name, capsys):
+    save = {"csv": "to_csv", "xlsx": "to_excel", "parquet": "to_parquet"}[name.split(".")[1]]
+    getattr(counts(days=1), save)(name)
+    mine = (folder / name).read_bytes()
+    assert "--overwrite" in refusal(capsys, forecast, "--to", name)
+    assert (folder / name).read_bytes() == mine
+    forecast("--to", name, "--overwrite", "--horizon", 30, "--level", 80)
+    first = (folder / name).read_bytes()
+    forecast("--to", name)
+    assert mine != first != (folder / name).read_bytes()
+
+
+@undrawn
+def test_an_input_is_never_replaced(folder, capsys):
+    np.save("road.npy", np.eye(4))
+    os.rename("road.npy", "road.csv")
+    os.link("recent.csv", "twin.csv")
+    for name in ("road.csv", "twin.csv"):
+        flags = "--graph", "road.csv", "--to", name, "--overwrite"
+        assert "would replace" in refusal(capsys, forecast, *flags)
+    (folder / "d/more").mkdir(parents=True)
+    flags = "--data", "d", "--to", "d/more/b.csv", "--overwrite"
+    assert "among the readings" in refusal(capsys, forecast, *flags)
+
+
+def test_only_our_own_picture_is_replaced(folder, capsys):
+    Figure().savefig("map.png")
+    mine = (folder / "map.png").read_bytes()
+    assert "map.png" in refusal(capsys, forecast, "--to", "map.csv")
+    assert (folder / "map.png").read_bytes() == mine and not (folder / "map.csv").exists()
+    forecast("--to", "map.csv", "--overwrite")
+    (folder / "map.csv").write_text("")  # an empty file may be named
+    forecast("--to", "map.csv")
+    Figure(figsize=(11, 3)).savefig("map.png", dpi=110)  # as an earlier release drew it
+    forecast("--to", "map.csv")
+    assert b"stdmae forecast" in (folder / "map.png").read_bytes()
+
+
+@posix
+def test_a_link_a_mode_and_a_pipe_stay_what_they_are(folder, no_picture):  # noqa: F811
+    (folder / "real.csv").touch(0o600)
+    (folder / "link.csv").symlink_to("real.csv")
+    forecast("--to", "link.csv")
+    assert (folder / "link.csv").is_symlink() and os.stat("real.csv").st_mode & 0o777 == 0o600
+
+    os.mkfifo("pipe")
+    received = []
+    reader = threading.Thread(target=lambda: received.append((folder / "pipe").read_bytes()))
+    reader.daemon = True
+    reader.start()
+    forecast("--to", "pipe")
+    reader.join(30)
+    assert (folder / "pipe").is_fifo() and received == [(folder / "real.csv").read_bytes()]
+
+
+@posix
+def test_standard_output_gets_the_table_alone(capfd):
+    forecast("--to", "/dev/stdout")
+    output = capfd.readouterr()
+    assert output.out.startswith("time,Ring") and len(output.out.splitlines()) == 13
+    assert "period:" in output.err
+
+
+@undrawn
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_each_format_holds_the_same_forecast(zone, capsys):
+    for name in ("new/deep/", "a.tsv", "a.xlsx", "a.parquet"):
+        forecast("--to", name, *(["--time-zone", zone] if zone else []))
+    expected = pd.read_csv("new/deep/forecast.csv", index_col=0)
+    pd.testing.assert_frame_equal(pd.read_csv("a.tsv", sep="\t", index_col=0), expected)
+    for table in (pd.read_excel("a.xlsx"), pd.read_parquet("a.parquet")):
+        assert list(table) == ["time", "Ring", "Bridge", "007", "=$x$"]
+        assert [time.isoformat() for time in pd.to_datetime(table.time)] == list(expected.index)
+        np.testing.assert_array_equal(table.iloc[:, 1:], expected)
+    assert {cell.data_type for cell in load_workbook("a.xlsx").active[1]} == {"s"}
+    assert ".xlsx or .parquet" in refusal(capsys, forecast, "--to", "a.json")
+
+
+@undrawn
+def test_a_failure_says_that_the_earlier_forecast_is_stale(capsys, monkeypatch):
+    assert "stale" not in refusal(capsys, forecast, "--data", "gone.csv")
+    forecast()
+    assert "forecast.csv is stale" in refusal(capsys, forecast, "--data", "gone.csv")
+    assert "limit of 20,160 steps" in refusal(capsys, forecast, "--horizon", 100_000)
+
+    def interrupted(request):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(command, "answer", interrupted)
+    with pytest.raises(SystemExit, match="130"):
+        forecast()
+    message = capsys.readouterr().err
+    assert "stale" in message and "--resume" not in message
+
+
+@pytest.mark.parametrize("lost", ["a weight", "task", "config"])
+def test_an_incomplete_checkpoint_is_refused(lost, capsys):
+    saved = torch.load(ROOT / "extras/tests/format1/paper/stid/best.pt", weights_only=True)
+    saved.pop(lost) if lost in saved else saved["weights"].popitem()
+    torch.save(saved, "best.pt")
+    assert "best.pt" in refusal(capsys, forecast, "--predict", "best.pt")
+
+
+def test_a_full_disk_leaves_the_earlier_scores(folder, capsys, monkeypatch):
+    flags = "--score", "simulated", "--data", "recent.csv", "--out", "run", "--overwrite"
+    stage2(*flags)
+    before = {path: path.read_bytes() for path in folder.glob("run/simulated/[!.]*")}
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(score, "write_metrics", full)
+    assert "No space" in refusal(capsys, stage2, *flags, "--horizon", 3)
+    assert before and all(path.read_bytes() == content for path, content in before.items())
+    assert not list(folder.glob("run/simulated/.*.new"))
+
+
+def test_a_score_replaces_no_stray_file(folder, capsys):
+    (folder / "run/a").mkdir(parents=True)
+    np.savez("run/a/test.npz", data=counts(days=8).to_numpy())
+    flags = "--score", "simulated", "--out", "run", "--name", "a"
+    assert "--overwrite" in refusal(capsys, stage2, *flags, "--data", "recent.csv")
+    own = "--data", "run/a/test.npz", "--overwrite"
+    assert "would replace" in refusal(capsys, stage2, *flags, *own)
