@@ -11,6 +11,7 @@ from harness.seams import MOVED, PACKAGE
 
 MODELS = "Autoencoder EncoderConfig History"
 HOMES = {
+    "extras.plots.views": {"extras.compat.views": "ROOM ReleasedView one_row attention_weights"},
     "model": {
         "data": "fill",
         "pretrain": "Mask",
@@ -41,7 +42,7 @@ def find(module: str, name: str) -> Any:
     short = module.removeprefix(PACKAGE)
     homes = HOMES.get(short, {})
     if name == "__all__":  # for `from model import *`
-        moved = [] if short == "model" else MOVED.values()
+        moved = MOVED.values() if short in ("data", "pretrain", "forecast") else []
         own = [each for each in vars(sys.modules[module]) if not each.startswith("_")]
         return own + " ".join([*homes.values(), *moved]).split()
     for home, names in homes.items():

@@ -8,65 +8,39 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from harness.cache import WAIT, check_space, dump
+from harness.cache import WAIT, check_space, dump, make_room  # noqa: F401 (released here)
 from harness.files import digest, write
 from harness.job import Job
 from harness.locks import lock
-from harness.ranks import RANK, WORLD
+from harness.ranks import RANK, by_first
 
 
 def stored(
     setup: Job, encoders: dict[str, Any], keep: int, compute: Callable[[str], Iterator[Tensor]]
 ) -> dict[str, Callable[[Tensor], Tensor]]:
-    """Store compute(name) for each encoder unless it is there, and return its reader: window numbers → (B, N, T'·D).
+    """Store compute(name) unless it is there. Each reader maps window numbers to (B, N, T'·D).
 
-    A file is raw float16. It is named after the weights and the data, but not the code, and only once it is whole.
+    A file is raw float16, and is named after the weights and the data, but not the code.
     """
-    folder, windows = (
-        Path(setup.run.out, "cache"),
-        len(setup.train) + len(setup.val) + len(setup.test),
-    )
+    folder = Path(setup.run.out, "cache")
+    windows = len(setup.train) + len(setup.val) + len(setup.test)
     data = setup.fingerprint, setup.data.input_len, windows, keep, setup.machine.precision
-    shapes, paths = {}, {}
-    for name, encoder in encoders.items():
-        shapes[name] = windows, encoder.task.sensors, min(keep, encoder.tokens) * encoder.cfg.dim
+
+    def store(name: str, encoder: Any) -> Callable[[Tensor], Tensor]:
+        shape = windows, encoder.task.sensors, min(keep, encoder.tokens) * encoder.cfg.dim
+        size = 2 * math.prod(shape)
         weights = (weight.cpu().numpy() for weight in encoder.state_dict().values())
-        paths[name] = folder / f"{name}-{digest(encoder.cfg, encoder.task, data, *weights)}.f16"
-    sizes = {name: 2 * math.prod(shape) for name, shape in shapes.items()}
+        path = folder / f"{name}-{digest(encoder.cfg, encoder.task, data, *weights)}.f16"
+        if not by_first(lambda: path.exists() and path.stat().st_size == size):
+            by_first(partial(make_room, folder, size, name))
+            pieces = compute(name)
+            for _ in pieces if RANK else ():  # a process that does not write computes its share
+                pass
+            write(path, partial(dump, pieces))
+        table = partial(np.memmap, path, np.float16, "r", shape=shape)
+        return lambda rows: torch.from_numpy(table()[rows.numpy()])
 
-    def absent() -> list[str]:
-        names = [
-            [
-                name
-                for name, path in paths.items()
-                if not path.exists() or path.stat().st_size != sizes[name]
-            ]
-        ]
-        if WORLD > 1:  # all processes encode together, or none does
-            dist.broadcast_object_list(names)
-        return names[0]
-
-    if absent():
-        with lock(folder / "files", WAIT):
-            for leftover in folder.glob(".*.tmp") if RANK == 0 else ():  # of a run that was killed
-                leftover.unlink()
-            wanted = absent()  # again: the run that we waited for may have made them
-            check_space(folder, sum(sizes[name] for name in wanted))
-            for name in wanted:
-                pieces = compute(name)
-                for _ in (
-                    pieces if RANK else ()
-                ):  # a process that does not write still computes its share
-                    pass
-                write(paths[name], partial(dump, pieces))
-
-    def read(name: str, rows: Tensor) -> Tensor:
-        # Mapped anew each time: the system keeps in memory what fits, and this process holds on to none of it.
-        return torch.from_numpy(
-            np.memmap(paths[name], np.float16, "r", shape=shapes[name])[rows.numpy()]
-        )
-
-    return {name: partial(read, name) for name in encoders}
+    with lock(folder / "files", WAIT):
+        return {name: store(name, encoder) for name, encoder in encoders.items()}

@@ -42,6 +42,10 @@ PRESETS: dict[str, Settings] = {
         epochs=100, batch=8, optimizer="adamw", lr=5e-4, clip=5.0, milestones=(50,)
     ),
 }
+_NOT_PORTABLE = (
+    "pretrain.load_pretrained opens any encoder; "
+    "pretrain.py --preset cpu --by-day (or --preset quick --by-day) trains an Autoencoder"
+)
 
 
 @dataclass
@@ -119,6 +123,9 @@ class Autoencoder(nn.Module):
 
     def __init__(self, mask: str, cfg: EncoderConfig, task: Task) -> None:
         super().__init__()
+        if not (cfg.patch_len or cfg.by_day):
+            cause = "these settings have no patch length: they are a portable encoder's"
+            raise UserError(f"{cause}, or fit_history has not settled them. {_NOT_PORTABLE}")
         self.mask, self.cfg, self.task, self.spatial = mask, cfg, task, mask == "spatial"
         self.offsets = nn.Buffer(patch_offsets(cfg, task), persistent=False)
         patches, values = self.offsets.shape
@@ -145,6 +152,17 @@ class Autoencoder(nn.Module):
         self.bridge, self.output = nn.Linear(cfg.dim, cfg.dim), nn.Linear(cfg.dim, values)
         self.mask_token = nn.Parameter(nn.init.trunc_normal_(torch.empty(cfg.dim), std=0.02))
         self.next_output = nn.Linear(cfg.dim, task.horizon) if cfg.next_patch else None
+
+    def load_state_dict(self, state_dict: Any, *more: Any, **named: Any) -> Any:
+        if any(name.startswith("model.temporal.") for name in state_dict):
+            raise UserError(f"these weights are a portable encoder's. {_NOT_PORTABLE}")
+        return super().load_state_dict(state_dict, *more, **named)
+
+    def _view(self, job: Job) -> Any:
+        """What extras.plots draws of it."""
+        from extras.compat.views import ReleasedView
+
+        return ReleasedView(self, job)
 
     def rows(self, x: Tensor) -> Tensor:
         """(B, N, P, ·) → one sensor's patches (B·N, P, ·), or the sensors at one patch (B·P, N, ·). Rows never mix."""
@@ -337,11 +355,14 @@ class ReleasedEncoder(Autoencoder, Encoder):
         """What the autoencoder makes of what `draw` gave, and the right answers."""
         values, sensors, patches, clock, visible, hidden, *answers, _ = inputs
         history = History(values, sensors, patches, clock)
-        return Autoencoder.forward(self, history, visible, hidden), tuple(answers)
+        return self._restore(history, visible, hidden), tuple(answers)
+
+    def _restore(self, *inputs: Any) -> list[Tensor]:
+        return Autoencoder.forward(self, *inputs)
 
     def forward(self, *inputs: Any) -> Any:
         if isinstance(inputs[0], History):  # a program that takes it for a plain Autoencoder
-            return Autoencoder.forward(self, *inputs)
+            return self._restore(*inputs)
         outputs, answers = self.outputs(inputs)
         rows = len(inputs[0])
         losses = [

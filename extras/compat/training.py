@@ -1,6 +1,9 @@
 """The released Setup and Training, on top of harness/."""
 
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -55,3 +58,31 @@ class Training(Record):
         self.done += 1
         if self.done % CHECK_EVERY == 0:
             self.check(self.loss.item())
+
+
+class _AsRecord:
+    """A Training as the trainer's loops use a record and its optimiser.
+
+    Every step still passes through its `backward` and `step`, which a program may have replaced.
+    """
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+        self.optimizer = self
+        self.schedule = replace(training.schedule, clip=0.0)  # its `step` clips
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.training, name)
+
+    def scale(self, loss: Tensor) -> Any:
+        # These loops sum the processes' gradients, where `backward` expects their mean.
+        return SimpleNamespace(backward=lambda: self.training.backward(loss / WORLD))
+
+    def add(self, loss: Tensor) -> None:
+        self.training.add(loss - loss / WORLD)  # what `backward` has not counted
+
+    def set_rate(self, rate: float) -> None:
+        """Left to `step`."""
+
+    def unscale(self) -> None:
+        """Left to `step`."""

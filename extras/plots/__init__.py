@@ -5,7 +5,7 @@ from extras.plots.drawing import BESIDE, UNIT, Figures, canvas, heatmap, subject
 from extras.plots.encoders import attention, cosines, positions, reconstruction, similarity
 from extras.plots.predictors import learned_by_predictor, tsne
 from extras.plots.results import errors_by_horizon, forecasts, learning_curves
-from extras.plots.views import attention_weights, one_row
+from extras.plots.views import __getattr__  # noqa: F401 (it serves the last two names)
 
 __all__ = ["figures", "main"]
 __all__ += ["BESIDE", "UNIT", "Figures", "canvas", "heatmap", "subject", "ticks", "when"]

@@ -1,6 +1,6 @@
 """A look inside a masked autoencoder, on one row of one test window.
 
-The figures ask the same of model.py's autoencoder and of the released one.
+An encoder that is not model.py's brings its own View, from a method `_view(job)`.
 """
 
 from collections.abc import Callable
@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from extras.compat import released
 from extras.encoders.variants import VARIANTS
 from extras.plots.drawing import subject, when
 from harness.job import Job
 from pretrain import PaperEncoder
 
-ROOM = 2**20  # numbers in a piece of the released encoder's work: more than any one row
 MASK_SEED = 1
 
 
@@ -93,31 +91,12 @@ class PaperView(View):
         return self.model.encoder(self.tokens + self.position)[0]
 
 
-class ReleasedView(View):
-    def __init__(self, model: released.Autoencoder, job: Job) -> None:
-        super().__init__(model, job)
-        self.mask = model.mask
-        self.offsets = model.offsets
-        self.history = released.gather(model, job.timeline, self.now, self.row)
-        self.values = model.rows(self.history.values)[0]
-
-    def restore(self) -> Restoration:
-        model = self.model
-        visible, hidden = model.hide(1, Generator().manual_seed(MASK_SEED))
-        guess, *ahead = model(self.history, visible, hidden)
-        drawn = ahead and self.by_day and not model.spatial  # then the last patch has room for it
-        return Restoration(hidden.flatten(), guess[0], ahead[0][0, 0] if drawn else None)
-
-    def represent(self) -> Tensor:
-        return self.model.represent(self.history, len(self.offsets), ROOM).flatten(0, 2)
-
-
 def can_be_viewed(model: Any) -> bool:
-    return isinstance(model, PaperEncoder | released.Autoencoder)
+    return isinstance(model, PaperEncoder) or hasattr(model, "_view")
 
 
 def view(model: Any, job: Job) -> View:
-    return PaperView(model, job) if isinstance(model, PaperEncoder) else ReleasedView(model, job)
+    return PaperView(model, job) if isinstance(model, PaperEncoder) else model._view(job)
 
 
 def _attention_during(run: Callable[[], Any], model: Any) -> Tensor:
@@ -137,14 +116,8 @@ def _attention_during(run: Callable[[], Any], model: Any) -> Tensor:
     return torch.cat(maps).mean(1)
 
 
-# ---- For programs that hold a released autoencoder -----------------------------------------------
+def __getattr__(name: str) -> Any:
+    """Serve the names that earlier releases had here."""
+    from extras.compat import find
 
-
-def one_row(model: released.Autoencoder, setup: Job) -> tuple[released.History, list[str], str]:
-    row = ReleasedView(model, setup)
-    return row.history, row.labels(), row.where()
-
-
-def attention_weights(model: released.Autoencoder, history: released.History) -> Tensor:
-    run = partial(model.represent, history, len(model.offsets), ROOM)
-    return _attention_during(run, model).mean(0)
+    return find(__name__, name)

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from extras.compat.layers import Layer
 from extras.predictors import NO_GRAPH, calendar_features, need_calendar
+from extras.predictors.layer import SelfAttentionLayer
 from harness.console import UserError
 from model import Batch, Predictor, Task
 
@@ -19,14 +19,14 @@ SCHEDULE = dict(
 )
 
 
-class OuterDropoutLayer(Layer):
+class OuterDropoutLayer(SelfAttentionLayer):
     """Drops only from each sublayer's output: no attention weights, and nothing in between."""
 
     def __init__(self, dim: int, heads: int, inner: int, dropout: float) -> None:
         super().__init__(dim, heads, inner, 0.0)
         self.outer = nn.Dropout(dropout)
 
-    def attention(self, x: Tensor, keep: int) -> Tensor:
+    def attention(self, x: Tensor, keep: int) -> Tensor:  # type: ignore[override]
         return self.outer(super().attention(x, keep))
 
     def feed_forward(self, x: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class STAEformer(Predictor):
             if wanted and dim % cfg.heads:
                 wide = f"the embeddings are {dim} wide in all"
                 raise UserError(f"{wide}, which --heads {cfg.heads} does not divide")
-            kind = Layer if cfg.inner_dropout else OuterDropoutLayer
+            kind = SelfAttentionLayer if cfg.inner_dropout else OuterDropoutLayer
             depth = cfg.layers if wanted else 0
             stack = [kind(dim, cfg.heads, cfg.inner, cfg.dropout) for _ in range(depth)]
             return nn.Sequential(*stack)

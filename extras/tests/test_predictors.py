@@ -11,6 +11,7 @@ from extras.encoders.variants import TSFormer
 from extras.predictors import CLASSES, dcrnn, find, mtgnn, step
 from extras.predictors.dcrnn import DCRNN
 from extras.predictors.lags import Lags
+from extras.predictors.layer import SelfAttentionLayer
 from extras.predictors.staeformer import STAEformer
 from extras.predictors.stid import STID
 from extras.tests.support import (
@@ -26,7 +27,7 @@ from extras.tests.support import (
 from harness.flags import build, layered, names
 from harness.optimizer import Schedule
 from harness.sources import DataConfig, load
-from model import Batch, GWNet, Task, diffuse, transitions
+from model import AutoencoderConfig, Batch, GWNet, Task, TransformerLayer, diffuse, transitions
 
 BRIEF = ["--preset", "small", "--epochs", 1, "--steps", 3]
 SMALL = [*BRIEF, "--history", 48, "--tokens", 256]
@@ -290,6 +291,15 @@ def test_staeformer_drops_only_from_a_sublayers_output():
         assert 0.4 < (dropped == 0).float().mean() < 0.6
         close(dropped, 2 * whole * (dropped != 0))
     assert published("staeformer")[0].huber and not published("staeformer", "METR-LA")[0].huber
+
+
+def test_staeformers_layer_is_model_pys_in_pieces_of_rows(monkeypatch):
+    papers = TransformerLayer(AutoencoderConfig(dim=8, heads=2, expand=3)).eval()
+    ours = SelfAttentionLayer(8, 2, 24, 0.1).eval()
+    ours.load_state_dict(papers.state_dict())
+    monkeypatch.setattr("extras.predictors.layer.MOST_ROWS", 2)
+    x = torch.randn(5, 4, 8)
+    close(ours(x), papers(x, x))
 
 
 def test_dcrnn_hops_by_chebyshev_on_the_transposed_walks(batch):

@@ -15,7 +15,7 @@ import pytest
 import model
 import pretrain
 from extras.tests.releases import FOLDERS
-from extras.tests.support import help_flags, stage1, stage2
+from extras.tests.support import ROOT, help_flags, stage1, stage2
 
 LINE = r"(.+):([\w.]+)(?:\((.*)\)|\[(.*)\])?"  # module:name, with its (arguments) or its [keys]
 FLAGS = [
@@ -129,3 +129,15 @@ def test_every_released_flag_is_there(name, flags, monkeypatch):
     else:
         now = help_flags(stage2, "--model", name)
     assert set(flags.split()) <= set(now)
+
+
+def test_only_the_ways_in_import_compat():
+    """The finder of old module names, the table of encoders, and a released command."""
+    ways_in = {"__init__.py", "encoders/__init__.py", "recipe.py"}
+    extras = ROOT / "extras"
+    importing = {
+        path.relative_to(extras).as_posix()
+        for path in extras.rglob("*.py")
+        if re.search(r"^(from|import) extras\.compat", path.read_text("utf-8"), re.MULTILINE)
+    }
+    assert {name for name in importing if not name.startswith(("compat/", "tests/"))} == ways_in

@@ -11,8 +11,8 @@ import data
 import forecast
 import model
 import pretrain
-from extras.tests.releases import NAME
-from extras.tests.support import OLD_TORCH, metrics, weights
+from extras.tests.releases import DATA, NAME
+from extras.tests.support import OLD_TORCH, metrics, stage1, weights
 
 pytestmark = pytest.mark.usefixtures("stored")
 HERE = dict(device="cpu", dtype="float32")
@@ -129,3 +129,53 @@ def test_a_program_that_stores_representations():
         torch.testing.assert_close(
             read(rows), system.represent(name, setup.timeline, windows[rows])
         )
+
+
+@pytest.mark.parametrize("release", ["46a868d"])
+def test_a_programs_own_autoencoder_and_training_are_the_ones_that_run():
+    calls = []
+
+    class Own(model.Autoencoder):
+        def forward(self, history, visible, hidden):
+            calls.append("forward" if self.training else "validate")
+            return super().forward(history, visible, hidden)
+
+    class Watched(pretrain.Training):
+        def backward(self, loss):
+            calls.append("backward")
+            losses.append(loss.item())
+            super().backward(loss)
+
+        def step(self):
+            calls.append("step")
+            super().step()
+
+    losses = []
+    setup = pretrain.Setup(dict(out="quick", preset="quick", **HERE))
+    task = setup.task(len(setup.train))
+    cfg = pretrain.fit_history(model.EncoderConfig(dim=8, layers=1), 0, task, "")
+    encoder = Own("spatial", cfg, task)
+    header = dict(kind="encoder", config=asdict(cfg), task=asdict(task))
+    training = Watched(encoder, pretrain.Schedule(1, 2), setup, header, files("a"))
+    pretrain.train(encoder, pretrain.Pretraining(tokens=30), setup, training)
+    assert calls[:7] == [*["forward", "backward", "step"] * 2, "validate"]
+    assert training.log[0]["train_loss"] == pytest.approx(sum(losses) / 2)
+
+
+@pytest.mark.parametrize("release", ["5efd167"])
+def test_a_portable_encoder_is_no_autoencoder_and_the_error_names_the_flags():
+    saved = pretrain.load_checkpoint(Path("quick/temporal.pt"), "encoder")
+    task = model.Task(**saved["task"])
+    cfg = pretrain.build(model.EncoderConfig, saved["config"])
+    advice = "portable.*load_pretrained.*--preset quick --by-day"
+    with pytest.raises(data.UserError, match=advice):
+        model.Autoencoder("temporal", cfg, task)
+    settled = model.Autoencoder("temporal", pretrain.fit_history(cfg, 0, task, ""), task)
+    with pytest.raises(data.UserError, match=advice):
+        settled.load_state_dict(saved["weights"])
+
+    advised = "--preset quick --by-day --masks temporal --epochs 1 --steps 1"
+    stage1(*DATA.split(), *advised.split(), "--out", "old")
+    saved = pretrain.load_checkpoint(Path("old/temporal.pt"), "encoder")
+    cfg = pretrain.build(model.EncoderConfig, saved["config"])
+    model.Autoencoder("temporal", cfg, task).load_state_dict(saved["weights"])
