@@ -29,7 +29,7 @@ requirements = $(BIN)/python -c "import tomllib; p = tomllib.load(open('pyprojec
 	touch $@
 
 .venv/all: .venv/core
-	$(call requirements,sum((p['optional-dependencies'][e] for e in ('tables', 'plots', 'dev')), [])) > $@.txt
+	$(call requirements,sum((p['optional-dependencies'][e] for e in ('tables', 'plots', 'holidays', 'dev')), [])) > $@.txt
 	$(BIN)/python -m pip install --quiet -r $@.txt
 	touch $@
 
@@ -38,5 +38,5 @@ requirements = $(BIN)/python -c "import tomllib; p = tomllib.load(open('pyprojec
 	rm -rf .venv-oldest
 	$(CONDA) create --yes --quiet --prefix ./.venv-oldest -c conda-forge python=3.11 pytorch-cpu=2.5 numpy=1.26 pip
 	.venv-oldest/bin/python -m pip install --quiet 'numpy==1.26.*' 'pandas==2.2.*' 'h5py==3.10.*' 'openpyxl==3.1.*' \
-		'pyarrow==15.*' 'matplotlib==3.8.*' pytest pytest-xdist hypothesis hatchling editables
+		'pyarrow==15.*' 'matplotlib==3.8.*' holidays pytest pytest-xdist hypothesis hatchling editables
 	touch $@

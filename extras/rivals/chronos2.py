@@ -10,6 +10,7 @@ from torch import Tensor
 
 from data import Timeline
 from extras.rivals.sample import Entry, Pairs, keep, timed
+from extras.serve.effects.known import Known
 from harness.console import UserError, progress
 from harness.files import digest
 
@@ -31,13 +32,28 @@ def pipeline() -> Any:
         raise UserError(f"could not load {MODEL} ({cause}): {remedy}") from None
 
 
-def forecast_piece(contexts: Tensor, horizon: int, quantiles: list[float]) -> Entry:
-    """Each row of (pairs, context) is forecast alone, from its own readings."""
+def forecast_piece(
+    contexts: Tensor, horizon: int, quantiles: list[float], covariates: np.ndarray | None = None
+) -> Entry:
+    """Each row of (pairs, context) is forecast alone, from its own readings.
+
+    `covariates` is (pairs, covariates, context + horizon).
+    """
     model = pipeline()  # loading it is not timed
+    tasks: Any = contexts[:, None]
+    if covariates is not None:
+        tasks = [
+            dict(
+                target=context.numpy(),
+                past_covariates={str(n): x[:-horizon] for n, x in enumerate(columns)},
+                future_covariates={str(n): x[-horizon:] for n, x in enumerate(columns)},
+            )
+            for context, columns in zip(contexts, covariates, strict=True)
+        ]
 
     def forecast() -> np.ndarray:
         found, _ = model.predict_quantiles(
-            contexts[:, None],
+            tasks,
             prediction_length=horizon,
             quantile_levels=quantiles,
             batch_size=BATCH,
@@ -47,6 +63,17 @@ def forecast_piece(contexts: Tensor, horizon: int, quantiles: list[float]) -> En
     return timed(forecast)
 
 
+def _covariates(known: Known, pairs: Pairs, offsets: np.ndarray) -> np.ndarray:
+    """The holidays are one more, of 0 and 1: (pairs, covariates, offsets)."""
+    columns = list(known.covariates.values())
+    if known.holidays:
+        columns.append(known.is_holiday()[:, None])
+    steps = pairs.now.numpy()[:, None] + offsets
+    sensor = pairs.sensor.numpy()[:, None]
+    found = np.stack([x[steps.clip(0), sensor % x.shape[1]] for x in columns], axis=1)
+    return np.where(steps[:, None] < 0, np.nan, found).astype(np.float32)
+
+
 def enter(
     timeline: Timeline,
     pairs: Pairs,
@@ -54,6 +81,7 @@ def enter(
     quantiles: list[float],
     context: int,
     folder: Path,
+    known: Known | None = None,
 ) -> Entry:
     pieces = []
     for start in progress(range(0, len(pairs.now), PIECE), "Chronos-2"):
@@ -62,6 +90,10 @@ def enter(
         contexts = piece.past(timeline, torch.arange(-steps, 0))
         key = digest(MODEL, contexts.nan_to_num(torch.inf).numpy(), horizon, quantiles)
         compute = functools.partial(forecast_piece, contexts, horizon, quantiles)
+        if known and (known.holidays or known.covariates):
+            covariates = _covariates(known, piece, np.arange(-steps, horizon))
+            key = digest(key, covariates)
+            compute = functools.partial(compute, covariates)
         pieces.append(keep(folder / f"chronos-2-{key}.npz", compute))
     forecasts = np.concatenate([piece.forecasts for piece in pieces])
     seconds = sum(len(piece.forecasts) / piece.forecasts_a_second for piece in pieces)

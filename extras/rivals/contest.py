@@ -19,10 +19,11 @@ from data import Timeline, split_windows
 from extras.portable.periods import find_period
 from extras.rivals import chronos2, ours, trees
 from extras.rivals.sample import Entry, draw, timed
-from extras.serve import inputs
 from extras.serve.baselines import Baselines
+from extras.serve.effects.known import known_ahead, read_with_covariates
 from extras.serve.models import SHIPPED, quantiles_for
 from extras.serve.options import checked_level, source_reasons
+from extras.serve.predict import without_empty_end
 from extras.serve.report import decimals_for, say_table
 from harness.console import UserError, command, say
 from harness.flags import Settings, build, names, parse
@@ -44,6 +45,8 @@ class Contest:
     chronos_pairs: int = 400  # Chronos-2 is slow, so it gets only the first so many
     context: int = 2048  # the steps that Chronos-2 reads
     level: float = 80.0  # the intervals should hold so many percent
+    holidays: str = ""  # for our models and Chronos-2: a country or region, or a file of dates
+    covariates: tuple[str, ...] = ()  # for the same: columns of --data, or a table of their own
     seed: int = 0  # of the sample, and of LightGBM
     out: str = ""  # the run's folder; else runs/<data name>
 
@@ -92,7 +95,11 @@ def collect(
     contest: Contest, rivals: list[str], cfg: DataConfig, data_flags: Settings, folder: Path
 ) -> tuple[dict[str, Entry], np.ndarray]:
     """Every contender's entry, and the targets: (pairs, H)."""
-    series = inputs.read(cfg.data, cfg)
+    given = dict(data=cfg.data, holidays=contest.holidays, covariates=contest.covariates)
+    series, covariates = read_with_covariates(given, cfg)
+    if covariates:  # they may run on past the readings
+        series = without_empty_end(series, cfg.data)
+    known = known_ahead(series, 0, contest.holidays, covariates)
     training, validation, test = split_windows(series, cfg)
     timeline = Timeline(series, torch.device("cpu"))
     period = find_period(series, len(training), cfg.period)
@@ -111,7 +118,7 @@ def collect(
             own[name] = ours.from_results(Path(source), pairs, int(test[0]), target, contest.level)
             continue
         say(f"\n{name}:")
-        flags = data_flags | dict(data=cfg.data, level=contest.level, device="cpu")
+        flags = data_flags | given | dict(level=contest.level, device="cpu")
         own[name] = ours.from_model(source, flags, pairs, series.ids, folder)
 
     sample = timeline, pairs.now, pairs.sensor[:, None]
@@ -120,6 +127,8 @@ def collect(
         entries["weekly median"] = timed(lambda: baselines.weekly_median(*sample).mT.numpy())
     if "lightgbm" in rivals:
         say(f"\nLightGBM: {trees.DESCRIPTION}")
+        if known.holidays or known.covariates:
+            say("note: LightGBM is given no holidays and no covariates")
         model = trees.Trees(timeline, baselines, period, cfg.input_len)
         windows = [training, validation]
         entries["LightGBM"] = trees.enter(model, windows, pairs, quantiles, contest.seed, folder)
@@ -127,7 +136,9 @@ def collect(
         context = contest.context
         say(f"Chronos-2: {chronos2.MODEL}, a sensor at a time, from its last {context:,} steps")
         few = pairs.part(0, contest.chronos_pairs)
-        entries["Chronos-2"] = chronos2.enter(timeline, few, horizon, quantiles, context, folder)
+        entries["Chronos-2"] = chronos2.enter(
+            timeline, few, horizon, quantiles, context, folder, known
+        )
     return entries | own, target
 
 

@@ -38,8 +38,13 @@ def from_model(source: str, flags: Settings, pairs: Pairs, ids: list[str], folde
         forecasts = torch.empty(len(place), trial.cfg.horizon, 3)
         done = 0
         begun = time.perf_counter()
-        for found in trial.model.forecasts(trial.timeline, windows, trial.level, label(source)):
+        for found in trial.forecaster.forecasts(
+            trial.timeline, windows, trial.level, label(source)
+        ):
             found = calibration.apply(found, windows[done : done + len(found)])  # (B, 3, H, N)
+            found = trial.forecaster.possible(
+                found, trial.timeline, windows[done : done + len(found)]
+            )
             here = (done <= place) & (place < done + len(found))
             forecasts[here] = found[place[here] - done, :, :, pairs.sensor[here]].mT
             done += len(found)

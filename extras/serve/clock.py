@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from data import Series
 from extras.tables.zones import as_tzinfo
-from harness.console import say
+from harness.console import UserError, say
 
 HOUR = 3600  # steps up to this long follow elapsed time, and longer ones the local clock
 
@@ -65,3 +66,25 @@ def forecast_zone(series: Series, trained_zone: str) -> str:
     if bare_offset and trained_zone and agree(series, trained_zone):
         return trained_zone
     return series.zone
+
+
+def before(series: Series, at: Any) -> Series:
+    """The steps before the time `at`, which is by the series' own clock unless it has an offset."""
+    if series.times is None:
+        raise UserError("--at needs readings with times: give --start-time and --interval")
+    try:
+        moment = datetime.fromisoformat(str(at))
+    except ValueError:
+        raise UserError(f"--at {at} is no time: write 2024-12-23T00:00, say") from None
+    if moment.tzinfo and not series.zone:
+        raise UserError(f"--at {at} has an offset, and the readings have none: give --time-zone")
+    if moment.tzinfo:
+        moment = moment.astimezone(as_tzinfo(series.zone))
+    wanted = np.datetime64(moment.replace(tzinfo=None), "s")
+    end = series.times[-1] + np.timedelta64(series.interval, "s")
+    if not series.times[0] < wanted <= end:
+        raise UserError(
+            f"--at {at} is outside the readings: name a time after {series.times[0]}, up to {end}"
+        )
+    steps = int(np.searchsorted(np.maximum.accumulate(series.times), wanted))
+    return replace(series, values=series.values[:steps], times=series.times[:steps])

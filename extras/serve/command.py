@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from extras.serve import picture, target
+from extras.serve.effects.known import input_files
 from extras.serve.models import SHIPPED, Untrained
 from extras.serve.output import check_target, write_csv
 from extras.serve.predict import answer, understand
@@ -44,7 +45,7 @@ def _stale(to: Path) -> str:
 
 def _forecast_to(to: Path, flags: Settings) -> None:
     source = flags["predict"]
-    sources = [source, flags.get("data", ""), flags.get("graph", "")]
+    sources = [source, flags.get("data", ""), flags.get("graph", ""), *input_files(flags)]
     check_target(to, *sources)
     request = understand(source, flags)
     beside = target.picture_path(to)
@@ -58,7 +59,9 @@ def _forecast_to(to: Path, flags: Settings) -> None:
     if beside and can_draw:  # first, so that the table is stale after any failure
         by = "encoders pre-trained on simulated data" if source == SHIPPED else source
         data = "the demo (simulated)" if flags["data"] == "demo" else Path(flags["data"]).name
-        picture.draw(request.recent, result, request.level, f"{data}: forecast by {by}", beside)
+        what = "daily totals" if request.asked.totals else "forecast"
+        assert result.recent is not None
+        picture.draw(result.recent, result, request.level, f"{data}: {what} by {by}", beside)
     elif beside:
         older = f" ({beside} shows an earlier one)" if target.is_our_picture(beside, True) else ""
         say(f"for a picture of the forecast: pip install matplotlib{older}")

@@ -1,8 +1,11 @@
 """Readings for a finished model: from a file, an array or a DataFrame, and as it was trained."""
 
+import math
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -11,13 +14,16 @@ from data import BENCHMARKS, Series, Timeline
 from extras.serve.clock import by_trained_clock
 from extras.serve.models import Model, Trained
 from harness.console import UserError, say
-from harness.flags import Settings, build, names
+from harness.data_flags import DAY, SECONDS
+from harness.flags import Settings, build, names, spelled
 from harness.reading import apply_flags
 from harness.seams import extra
 from harness.sources import DataConfig, array_series, load
 
 NAMED = 9  # sensors in a message
 MOST_STEPS = 20_160  # in a horizon: two weeks of minutes
+MOST_FORECASTS = 20_000_000  # steps times sensors
+STEP_FLAGS = ("horizon", "input_len")
 ARRAY = "the array"
 FRAME = "the DataFrame"
 
@@ -26,6 +32,13 @@ def listed(ids: Iterable[str]) -> str:
     ids = list(ids)
     more = f" and {len(ids) - NAMED:,} more" if len(ids) > NAMED else ""
     return ", ".join(ids[:NAMED]) + more
+
+
+def time_of(series: Series, step: int) -> str:
+    """As --at takes it."""
+    if series.times is None:
+        return f"step {step + 1:,}"
+    return str(series.times[step]).removesuffix("T00:00:00" if series.interval == DAY else ":00")
 
 
 def data_name(data: Any) -> str:
@@ -37,20 +50,14 @@ def data_name(data: Any) -> str:
 def data_config(model: Model, flags: Settings) -> DataConfig:
     """The data flags. Those that are left out are as in the model's training."""
     name = data_name(flags["data"])
-    given = {
-        flag: as_typed(flag, flags[flag]) for flag in flags.keys() & names(DataConfig) - {"data"}
-    }
+    later = {"data"} | _durations(flags).keys()
+    given = {flag: as_typed(flag, flags[flag]) for flag in flags.keys() & names(DataConfig) - later}
     given["data"] = name
-    if given.get("horizon", 0) > MOST_STEPS:
-        cause = f"--horizon {given['horizon']:,} is over the limit of {MOST_STEPS:,} steps"
-        raise UserError(f"{cause}: ask for fewer, or for longer steps (--snap --interval 1d)")
+    _check_horizon(given.get("horizon", 0), given.get("horizon"), model)
     if not isinstance(model, Trained):
         return build(DataConfig, given)
 
     task = model.task
-    if given.get("horizon", task.horizon) > task.horizon:
-        cause = f"--horizon {given['horizon']}: {model.source} was trained for {task.horizon} steps"
-        raise UserError(f"{cause}. Ask for no more, train anew, or use the model simulated")
     trained = asdict(model.data)
     if name == ARRAY:
         trained["channel"] = trained["channel"] if np.ndim(flags["data"]) == 3 else ""
@@ -62,6 +69,45 @@ def data_config(model: Model, flags: Settings) -> DataConfig:
     return build(DataConfig, trained | given | fixed)
 
 
+def _check_horizon(steps: int, asked: Any, model: Model) -> None:
+    if steps > MOST_STEPS:
+        cause = f"--horizon {asked} is over the limit of {MOST_STEPS:,} steps"
+        raise UserError(f"{cause}: ask for fewer, or for longer steps (--snap --interval 1d)")
+    if isinstance(model, Trained) and steps > model.task.horizon:
+        cause = f"--horizon {asked}: {model.source} was trained for {model.task.horizon} steps"
+        raise UserError(f"{cause}. Ask for no more, train anew, or use the model simulated")
+
+
+def _durations(flags: Settings) -> dict[str, float]:
+    """The seconds of each flag that gives a duration in place of a number of steps."""
+    found = {}
+    for flag in flags.keys() & set(STEP_FLAGS):
+        value = flags[flag]
+        if isinstance(value, timedelta):
+            found[flag] = value.total_seconds()
+        elif match := re.fullmatch(r"(\d+\.?\d*) ?(s|min|h|d|w)", str(value).lower()):
+            found[flag] = float(match[1]) * (SECONDS | {"w": 7 * DAY})[match[2]]
+    return found
+
+
+def settle_steps(cfg: DataConfig, flags: Settings, series: Series, model: Model) -> None:
+    """Now that the interval is known, turn durations into steps."""
+    for flag, seconds in _durations(flags).items():
+        asked = f"{spelled(flag)} {flags[flag]}"
+        if not series.interval:
+            raise UserError(f"{asked} needs the time between readings: give --interval")
+        steps = round(seconds / series.interval)
+        if steps < 1 or not math.isclose(steps * series.interval, seconds):
+            raise UserError(f"{asked} is no whole number of steps of {series.interval}s: give one")
+        if flag == "horizon":
+            _check_horizon(steps, flags[flag], model)
+        if flag == "horizon" or not isinstance(model, Trained):
+            setattr(cfg, flag, steps)
+    if cfg.horizon * len(series.ids) > MOST_FORECASTS:
+        size = f"{cfg.horizon:,} steps x {len(series.ids):,} sensors"
+        raise UserError(f"{size} are over the limit of {MOST_FORECASTS:,}: shorten --horizon")
+
+
 def as_typed(flag: str, value: Any) -> Any:
     """A keyword of `predict` as the command line gives it: missing=0 is "0"."""
     default = getattr(DataConfig, flag)
@@ -69,8 +115,11 @@ def as_typed(flag: str, value: Any) -> Any:
         return tuple(value) if isinstance(value, list | tuple) else (value,)
     if isinstance(default, str):
         return str(value)
-    if flag in ("horizon", "input_len") and not (isinstance(value, int | np.integer) and value > 0):
-        raise UserError(f"{flag}={value!r} is no number of steps: give a whole number from 1 on")
+    if flag in STEP_FLAGS:
+        if not str(value).isdecimal() or int(value) < 1:
+            cause = f"{spelled(flag)} {value} is no number of steps"
+            raise UserError(f"{cause}: give a whole number from 1 on, or a duration such as 7d")
+        return int(value)
     return value
 
 

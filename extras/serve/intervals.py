@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from data import Timeline
+from extras.serve.adjusted import Adjusted
 from extras.serve.models import Model, first_negative, floor
 
 FEWEST_WINDOWS = 6  # however many sensors there are: all of them share a window's luck
@@ -26,10 +27,19 @@ def spread(windows: Tensor, count: int, seed: int = 0) -> Tensor:
 
 
 class Calibration:
-    """From `windows`, or as many of them as have about so many `readings` as targets."""
+    """From `windows`, or as many of them as have about so many `readings` as targets.
+
+    With a `block`, the intervals are those of sums over so many steps.
+    """
 
     def __init__(
-        self, model: Model, timeline: Timeline, windows: Tensor, level: float, readings: int
+        self,
+        model: Model | Adjusted,
+        timeline: Timeline,
+        windows: Tensor,
+        level: float,
+        readings: int,
+        block: int = 1,
     ) -> None:
         self.first_negative = first_negative(timeline)
         self.outcomes = 0
@@ -39,12 +49,15 @@ class Calibration:
             windows = spread(windows, readings // (model.horizon * len(timeline.sensors)))
             found = torch.cat(list(model.forecasts(timeline, windows, level, "calibrating")))
             target = timeline.future(timeline.send(windows), model.horizon).mT.cpu()
+            if block > 1:
+                found, target = (x.unfold(-2, block, block).sum(-1) for x in (found, target))
+            narrowest = NARROWEST / math.sqrt(block)  # the steps' errors cancel in part
             needed = stretch_needed(found, target)  # (B, H, N)
             known = ~target.isnan()
             zero = found[:, 0] == 0
             self.outcomes = int(known.sum())
-            self.stretch = stretch_for(level, needed[known & ~zero])
-            self.stretch_at_zero = stretch_for(level, needed[known & zero])
+            self.stretch = stretch_for(level, needed[known & ~zero], narrowest)
+            self.stretch_at_zero = stretch_for(level, needed[known & zero], narrowest)
         self.enough = self.outcomes >= FEWEST_OUTCOMES
 
     def apply(self, found: Tensor, now: Tensor) -> Tensor:
@@ -59,11 +72,11 @@ class Calibration:
         return f"its width calibrated on {self.outcomes:,} earlier readings (x {self.stretch:.2f})"
 
 
-def stretch_for(level: float, needed: Tensor) -> float:
+def stretch_for(level: float, needed: Tensor, narrowest: float = NARROWEST) -> float:
     if len(needed) < FEWEST_OUTCOMES:
         return 1.0
     rank = min(math.ceil((len(needed) + 1) * level / 100), len(needed))
-    return float(needed.kthvalue(rank).values.clamp(NARROWEST, WIDEST))
+    return float(needed.kthvalue(rank).values.clamp(narrowest, WIDEST))
 
 
 def stretch_needed(found: Tensor, target: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from data import Timeline
 from extras.portable import forecaster as portable
 from extras.portable.periods import Period
+from extras.portable.rows import BEFORE, cycles
 from forecast import System
 from harness.checkpoints import load_checkpoint
 from harness.console import UserError, say
@@ -24,6 +25,8 @@ from harness.sources import DataConfig
 SHIPPED = "simulated"
 ROW_FOOTPRINT = 192  # numbers for one sensor in one window, as Machine.fitting counts them
 STEPS_AT_ONCE = 1024
+WEEKS_IN_SIGHT = 2
+MEAN_QUANTILES = 40  # a mean is that of so many, evenly spaced
 
 
 def quantiles_for(level: float) -> list[float]:
@@ -50,9 +53,25 @@ class Untrained:
 
     def piece(self, timeline: Timeline, now: Tensor, level: float) -> Tensor:
         wanted = [*quantiles_for(level), level / 100] if level else [0.5]
-        found = self.net.quantiles(timeline, timeline.send(now), self.horizon, wanted)
-        found = found.float().permute(0, 3, 1, 2)
+        found = self._quantiles(timeline, now, wanted)
         return as_interval(found) if level else found
+
+    def _quantiles(self, timeline: Timeline, now: Tensor, wanted: list[float]) -> Tensor:
+        """(B, Q, H, N). Where too few earlier weeks are in sight, the last good one is repeated."""
+        cycle = int(cycles(self.net.profile.period)[1])
+        sight = ((self.reach - BEFORE) // cycle - WEEKS_IN_SIGHT) * cycle
+        steps = self.horizon if is_trained(self) else min(self.horizon, sight)
+        found = self.net.quantiles(timeline, timeline.send(now), steps, wanted)
+        ahead = torch.arange(self.horizon, device=found.device)
+        ahead = ahead.where(ahead < steps, steps - cycle + (ahead - steps) % cycle)
+        return found.float()[:, ahead].permute(0, 3, 1, 2)
+
+    def means(self, timeline: Timeline, now: Tensor, medians: Tensor) -> Tensor:
+        """The means of forecasts with these medians: each (B, H, N)."""
+        evenly = [(n + 0.5) / MEAN_QUANTILES for n in range(MEAN_QUANTILES)]
+        found = self._quantiles(timeline, now, [0.5, *evenly]).cpu()
+        means = medians + found[:, 1:].mean(1) - found[:, 0]
+        return means.maximum(self.net.profile.floor.cpu())
 
     def forecasts(
         self, timeline: Timeline, windows: Tensor, level: float, label: str
@@ -106,8 +125,17 @@ class Trained:
                 forecast = with_bounds(forecast, self.guide.piece(timeline, now, level).cpu())
             yield forecast
 
+    def means(self, timeline: Timeline, now: Tensor, medians: Tensor) -> Tensor:
+        assert self.guide is not None
+        return self.guide.means(timeline, now, medians)
+
 
 Model = Untrained | Trained
+
+
+def is_trained(model: Model) -> bool:
+    """Whether it has seen real readings. Such a model forecasts as it did when it was scored."""
+    return isinstance(model, Trained) or "fingerprint" in model.saved.get("config", {})
 
 
 def open_model(source: str, flags: Settings) -> Model:

@@ -1,9 +1,11 @@
 """The flags of --predict and --score: each is checked, and acts or gets a note."""
 
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from data import BENCHMARKS
+from extras.serve.flags import Serving
 from extras.serve.inputs import ARRAY
 from extras.serve.models import Model, Trained
 from harness.console import UserError
@@ -11,10 +13,12 @@ from harness.flags import Settings, names
 from harness.idle import TABLE_FLAGS, Reasons, note_idle
 from harness.sources import DataConfig
 
-OF_BOTH = {"level", "device", "dtype", "memory", "model"}
+OF_BOTH = {"level", "device", "dtype", "memory", "model", "overwrite"}
+OF_BOTH |= {"holidays", "covariates", "mean", "ceiling", "as_is"}
+NEED_A_PERIOD = {"level", "mean", "totals", "holidays", "covariates"}
 OWN_FLAGS = {
-    "predict": {"predict", "to", "overwrite"},
-    "score": {"score", "out", "name", "dark", "pairs", "seed", "split", "resume", "overwrite"},
+    "predict": {"predict", "to", "at", "totals"},
+    "score": {"score", "out", "name", "dark", "pairs", "seed", "split", "resume"},
 }
 
 
@@ -25,12 +29,28 @@ def checked_level(level: Any) -> float:
     return float(level or 0)
 
 
+def checked_levels(levels: Any) -> tuple[float, ...]:
+    """One level or several, each once."""
+    levels = levels if isinstance(levels, list | tuple) else [levels]
+    return tuple(dict.fromkeys(filter(None, map(checked_level, levels))))
+
+
+def asked_for(flags: Settings) -> Serving:
+    """The switches among the flags. Totals are of means, since medians do not add up."""
+    ceiling = flags.get("ceiling") or 0
+    if not isinstance(ceiling, Real):
+        raise UserError(f"--ceiling {ceiling} is no number: write 100, say")
+    totals = bool(flags.get("totals")) and "score" not in flags
+    mean = totals or bool(flags.get("mean"))
+    as_is = bool(flags.get("as_is"))
+    return Serving(mean=mean, totals=totals, ceiling=float(ceiling), as_is=as_is)
+
+
 def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -> None:
     used = names(DataConfig) - {"split"} | OF_BOTH | OWN_FLAGS[mode]
     reasons: Reasons = dict.fromkeys(flags.keys() - used, f"--{mode} does not read it")
     for other in OWN_FLAGS.keys() - {mode}:
-        theirs = OWN_FLAGS[other] - OWN_FLAGS[mode]
-        reasons |= dict.fromkeys(theirs, f"it is for --{other}, not for --{mode}")
+        reasons |= dict.fromkeys(OWN_FLAGS[other], f"it is for --{other}, not for --{mode}")
     reasons |= source_reasons(cfg)
 
     if not (isinstance(model, Trained) and model.own_file):
@@ -39,7 +59,7 @@ def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -
         reasons["graph"] = reasons["graph_kind"] = "the model keeps the graph of its training"
         if flags.get("input_len") != model.task.input_len:
             reasons["input_len"] = f"the model was trained to read {model.task.input_len} steps"
-        if mode == "predict" and not flags.get("level"):
+        if mode == "predict" and flags.get("as_is") and not flags.keys() & NEED_A_PERIOD:
             reasons["period"] = "the model keeps the period of its training"
     elif mode == "predict":
         reasons["input_len"] = "the portable encoders always read the same steps"

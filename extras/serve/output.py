@@ -3,14 +3,17 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from data import Series
-from extras.optional import require
+from extras.install.optional import require
 from extras.serve import target
+from extras.tables.zones import as_tzinfo
 from harness.console import UserError, say
 
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -28,6 +31,45 @@ class Forecast(Series):
     lower: np.ndarray | None = None  # the interval, if a level was asked for
     upper: np.ndarray | None = None
     stamps: list[str] = field(default_factory=list)  # `times` as text, with their offsets from UTC
+    # The lower and the upper bound for each level. `lower` and `upper` are those of the first.
+    intervals: dict[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    actual: np.ndarray | None = None  # with `at`, what followed: NaN where that is unknown
+    notes: list[str] = field(default_factory=list)  # of `predict`: all that it said, or would have
+    recent: Series | None = field(default=None, repr=False)  # the readings that it follows
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that stands beside the forecast, by name."""
+        found: dict[str, np.ndarray] = {}
+        if len(self.intervals) > 1:
+            for level, (lower, upper) in self.intervals.items():
+                found |= {f"lower_{level:g}": lower, f"upper_{level:g}": upper}
+        elif self.lower is not None and self.upper is not None:
+            found = {"lower": self.lower, "upper": self.upper}
+        return found if self.actual is None else found | {"actual": self.actual}
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each time and sensor."""
+        require("tables", "to_frame()", "pandas")
+        import pandas as pd
+
+        when = pd.Index(_first_column(self))
+        if self.zone and self.times is not None:
+            when = pd.to_datetime(self.stamps, utc=True).tz_convert(as_tzinfo(self.zone))
+        keys = {_first_heading(self): when.repeat(len(self.ids)), "sensor": self.ids * len(when)}
+        arrays = {"forecast": self.values} | self.arrays()
+        return pd.DataFrame(keys | {name: array.ravel() for name, array in arrays.items()})
+
+    def plot(self, sensors: Sequence[str] | str = (), title: str = "") -> Any:
+        """A matplotlib figure of these sensors, or else of up to six of all sizes."""
+        require("plots", "plot()", "matplotlib")
+        from extras.serve.picture import figure_of
+
+        names = [sensors] if isinstance(sensors, str) else list(map(str, sensors))
+        if unknown := [name for name in names if name not in self.ids]:
+            raise UserError(f"there is no sensor {unknown[0]}: see the forecast's ids")
+        assert self.recent is not None
+        level = next(iter(self.intervals), 0)
+        return figure_of(self.recent, self, level, title, list(map(self.ids.index, names)))
 
 
 def check_target(path: Path, *sources: str) -> None:
@@ -57,15 +99,17 @@ def write_csv(result: Series, path: Path, source: str) -> None:
 
 def _columns(result: Series) -> Columns:
     arrays = {"": result.values}
-    if isinstance(result, Forecast) and result.lower is not None and result.upper is not None:
-        arrays |= {"_lower": result.lower, "_upper": result.upper}
+    if isinstance(result, Forecast):
+        arrays |= {f"_{name}": array for name, array in result.arrays().items()}
     columns = [
         (name + ending, array[:, sensor])
         for sensor, name in enumerate(result.ids)
         for ending, array in arrays.items()
     ]
     if len(dict(columns)) < len(arrays) * len(set(result.ids)):
-        raise UserError("a sensor is named as another one's bound (_lower, _upper): rename it")
+        raise UserError(
+            "a sensor is named as another one's column (_lower, _upper, _actual): rename it"
+        )
     return columns
 
 

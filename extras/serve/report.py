@@ -1,11 +1,33 @@
 """The tables that --score and the rivals print."""
 
+import io
+import sys
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 
 from harness.console import say
 from harness.flags import Settings
 
 SHOWN_STEPS = (3, 6, 12)
+
+
+class _Transcript(io.StringIO):
+    def __init__(self, quiet: bool) -> None:
+        super().__init__()
+        self.quiet = quiet
+        self.shown = sys.stdout
+
+    def write(self, text: str) -> int:
+        if not self.quiet:
+            encoding = self.shown.encoding or "utf-8"  # it may lack the letters of a sensor's id
+            self.shown.write(text.encode(encoding, "backslashreplace").decode(encoding))
+            self.shown.flush()
+        return super().write(text)
+
+
+def transcript(quiet: bool) -> "redirect_stdout[_Transcript]":
+    """Keep all that is said in this context. Unless `quiet`, it is printed too."""
+    return redirect_stdout(_Transcript(quiet))
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
@@ -41,6 +63,5 @@ def report(metrics: Settings, simulated: bool) -> None:
     say_table(table)
     if "sample" in metrics:
         say("on a sample of {windows:,} of the {of:,} test windows".format(**metrics["sample"]))
-    if "interval" in metrics:
-        interval = metrics["interval"]
+    for interval in metrics.get("intervals") or filter(None, [metrics.get("interval")]):
         say(f"the {interval['level']:g} % interval held {interval['coverage']:.1%} of the readings")

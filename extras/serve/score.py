@@ -1,26 +1,35 @@
 """--score: how good a finished model is on the test split of some data. Nothing is trained."""
 
+import io
 import json
 import os
 import shutil
+import tempfile
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from data import Timeline, score, split_windows
+from data import score, split_windows
+from extras.install.optional import require
 from extras.portable.periods import find_period
 from extras.serve import inputs
+from extras.serve.adjusted import Adjusted
 from extras.serve.baselines import Baselines
+from extras.serve.by_sensor import SensorErrors
 from extras.serve.dark import DarkTimeline
+from extras.serve.effects.known import input_files, known_ahead, read_with_covariates
 from extras.serve.intervals import Calibration, held, spread
 from extras.serve.models import SHIPPED, Model, Trained, open_model
-from extras.serve.options import checked_level, note_idle_flags
+from extras.serve.options import asked_for, checked_levels, note_idle_flags
+from extras.serve.output import as_text
+from extras.serve.predict import without_empty_end
 from extras.serve.replacing import check_replaceable
-from extras.serve.report import report
+from extras.serve.report import report, transcript
 from extras.serve.spool import Spool
 from harness.console import UserError, say
 from harness.files import digest, rename
@@ -32,7 +41,8 @@ from harness.ranks import WORLD
 from harness.results import write_metrics
 
 CALIBRATION_READINGS = 500_000
-RESULTS = ("test.npz", "metrics.json")  # the last one says that all are there
+BY_SENSOR = "by_sensor.csv"
+RESULTS = ("test.npz", BY_SENSOR, "metrics.json")  # the last one says that all are there
 BASELINE_PAIRS = 2**14  # of window and sensor in a piece
 
 
@@ -40,12 +50,19 @@ class Trial:
     """A model, ready to forecast the windows of some data. It measures training steps only."""
 
     def __init__(self, source: str, flags: Settings) -> None:
-        self.level = checked_level(flags.get("level"))
+        self.levels = checked_levels(flags.get("level"))
+        self.level = self.levels[0] if self.levels else 0.0
+        asked = asked_for(flags | dict(score=source))
         self.model = model = open_model(source, flags)
-        self.cfg = cfg = inputs.data_config(model, usual_data(model, flags) | flags)
-        series = inputs.read(cfg.data, cfg)
+        flags = usual_data(model, flags) | flags
+        self.cfg = cfg = inputs.data_config(model, flags)
+        series, covariates = read_with_covariates(flags, cfg)
         if isinstance(model, Trained):
             series = inputs.as_trained(series, model, cfg)
+        if covariates:  # they may run on past the readings
+            series = without_empty_end(series, cfg.data)
+        inputs.settle_steps(cfg, flags, series, model)
+        known = known_ahead(series, 0, flags.get("holidays"), covariates)
         self.series = series
         self.fingerprint = digest(series.values, series.ids, series.interval, series.times)
         self.train, self.val, self.test = splits = split_windows(series, cfg)
@@ -56,10 +73,9 @@ class Trial:
         steps = len(self.train)  # stop short of validation's first input
         period = find_period(series, steps, cfg.period)
         self.baselines = Baselines(whole, period, cfg.input_len, cfg.horizon, steps)
-        if isinstance(model, Trained) and not self.level:
-            model.prepare(whole, steps, None, cfg.horizon)
-        else:
-            model.prepare(whole, steps, period, cfg.horizon)
+        self.forecaster = Adjusted(model, whole, steps, asked)
+        self.forecaster.learn(known, period, [steps, int(self.test[0])])
+        self.forecaster.prepare(whole, steps, period, cfg.horizon, bool(self.level))
         if flags.get("dark"):
             self.timeline = DarkTimeline(whole, flags["dark"], cfg.input_len, flags.get("seed", 0))
 
@@ -77,12 +93,13 @@ class Trial:
             cause = f"{model.source} was trained or chosen on some of these test windows"
             raise UserError(f"{cause}: leave --split out, or make the test split shorter")
 
-    def calibrate(self) -> Calibration:
+    def calibrate(self, level: float = 0) -> Calibration:
         """On the validation windows whose targets end before the first test window's inputs."""
         end = int(self.test[0]) - self.cfg.input_len - self.cfg.horizon
         windows = self.val[self.val <= end]
-        level = self.level
-        calibration = Calibration(self.model, self.timeline, windows, level, CALIBRATION_READINGS)
+        level = level or self.level
+        model = self.forecaster
+        calibration = Calibration(model, self.timeline, windows, level, CALIBRATION_READINGS)
         if calibration.enough:
             say(f"{level:g} % interval, {calibration}")
         else:
@@ -108,12 +125,43 @@ def usual_data(model: Model, flags: Settings) -> Settings:
     if not isinstance(model, Trained):
         return dict(data="demo")
     own = model.data.data
-    if "data" in flags and own not in (flags["data"], os.path.abspath(flags["data"])):
+    given = inputs.data_name(flags.get("data", own))
+    if own not in (given, os.path.abspath(given)):
         return {}
     return dict(data=own, start_time=model.data.start_time)
 
 
+@dataclass
+class Scores:
+    metrics: Settings  # as in metrics.json
+    by_sensor: str  # the text of by_sensor.csv
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each sensor, the largest error first."""
+        require("tables", "to_frame()", "pandas")
+        import pandas as pd
+
+        return pd.read_csv(io.StringIO(self.by_sensor), converters={"sensor": _without_quote})
+
+
+def _without_quote(name: str) -> str:
+    return name[1:] if as_text(name[1:]) == name else name
+
+
+def evaluate(model: str | Path, quiet: bool = False, **flags: Any) -> Scores:
+    """--score on `data=`: a path, an array or a DataFrame. Only with `out=` are files kept."""
+    with tempfile.TemporaryDirectory() as scratch, transcript(quiet):
+        folder, metrics = _score(flags | dict(score=str(model), out=flags.get("out") or scratch))
+        return Scores(metrics, (folder / BY_SENSOR).read_text("utf-8"))
+
+
 def run_score(flags: Settings) -> None:
+    folder, _ = _score(flags)
+    errors = f"; each sensor's error is in {BY_SENSOR}" if (folder / BY_SENSOR).exists() else ""
+    say(f"saved in {folder}{errors}")
+
+
+def _score(flags: Settings) -> tuple[Path, Settings]:
     if WORLD > 1:
         raise UserError("--score runs in one process: start it without torchrun")
     begun = time.monotonic()
@@ -137,7 +185,7 @@ def run_score(flags: Settings) -> None:
             for spool in folder.glob(".*.spool"):
                 spool.unlink()
     report(metrics, simulated=trial.cfg.data == "demo")
-    say(f"saved in {folder}")
+    return folder, metrics
 
 
 def _staged(folder: Path, name: str) -> Path:
@@ -173,7 +221,11 @@ def settings_of(trial: Trial, flags: Settings) -> Settings:
     config |= dict(pairs=flags.get("pairs", 0), seed=flags.get("seed", 0))
     config |= dict(dtype=model.machine.precision)
     config |= dict(fingerprint=trial.fingerprint, graph_and_weights=weights)
-    return json.loads(json.dumps(config))
+    if len(trial.levels) > 1:
+        config["levels"] = trial.levels
+    if adjusted := trial.forecaster.fingerprint():
+        config |= dict(adjusted=adjusted, effects=trial.forecaster.findings)
+    return json.loads(json.dumps(config, default=str))
 
 
 def earlier_metrics(folder: Path, config: Settings, flags: Settings) -> Settings | None:
@@ -189,73 +241,99 @@ def earlier_metrics(folder: Path, config: Settings, flags: Settings) -> Settings
         if isinstance(metrics, dict) and metrics.get("config") == config:
             return metrics
     stopped = not file.exists() and any(folder.glob(".*.spool"))  # its test.npz may be there
-    sources = [config["score"], config["data"], config["graph"]]
+    sources = [config["score"], config["data"], config["graph"], *input_files(flags)]
     results = [folder / name for name in reversed(RESULTS)]
     check_replaceable(results, sources, stopped or flags.get("overwrite", False))
     return None
 
 
 def measure(trial: Trial, folder: Path, config: Settings) -> Settings:
-    """Forecast validation and test, write test.npz, and give the metrics."""
-    model = trial.model
+    """Forecast validation and test, stage test.npz and the sensors' errors, and give the metrics."""
     timeline = trial.timeline
 
     def spooled(split: str, windows: Tensor, level: float) -> Spool:
         shape = 3 if level else 1, trial.cfg.horizon, len(timeline.sensors)
-        spool = Spool(folder / f".{split}-{digest(config)}.spool", windows, shape)
-        spool.fill(lambda rest: model.forecasts(timeline, rest, level, split))
+        key = digest(config) if level in (0, trial.level) else digest(config, level)
+        spool = Spool(folder / f".{split}-{key}.spool", trial.sample(windows, config), shape)
+        spool.fill(lambda rest: trial.forecaster.forecasts(timeline, rest, level, split))
         return spool
 
-    calibration = trial.calibrate() if trial.level else None
-    val = spooled("validating", trial.sample(trial.val, config), 0)
-    test = spooled("testing", trial.sample(trial.test, config), trial.level)
+    calibrations = [trial.calibrate(level) for level in trial.levels]
+    val = spooled("validating", trial.val, 0)
+    tests = [spooled("testing", trial.test, level) for level in trial.levels or [0]]
+    test = tests[0]
     metrics = dict(val=score((found[:, 0], trial.targets(now)) for now, found in val))
-    metrics |= save_test(trial, test, calibration, _staged(folder, "test.npz"))
+    errors = SensorErrors(trial.series.ids)
+    metrics |= _save_tests(trial, tests, calibrations, _staged(folder, "test.npz"), errors)
     if isinstance(timeline, DarkTimeline):
         metrics["dark"] = score((found[:, 0], trial.dark_targets(now)) for now, found in test)
     if len(test.windows) < len(trial.test):
         metrics["sample"] = dict(windows=len(test.windows), of=len(trial.test))
-    return metrics | dict(baselines=score_baselines(trial, test.windows))
+    metrics["baselines"] = score_baselines(trial, test.windows, errors)
+    errors.save(_staged(folder, BY_SENSOR))
+    return metrics
 
 
 def save_test(trial: Trial, test: Spool, calibration: Calibration | None, path: Path) -> Settings:
-    inside = 0
+    calibrations = [calibration] if calibration else []
+    return _save_tests(trial, [test], calibrations, path, SensorErrors(trial.series.ids))
+
+
+def _save_tests(
+    trial: Trial,
+    tests: list[Spool],
+    calibrations: list[Calibration],
+    path: Path,
+    errors: SensorErrors,
+) -> Settings:
+    """There is a spool and a calibration for each level; or without any, one spool."""
+    endings = [f"_{level:g}" for level in trial.levels] if len(tests) > 1 else [""]
+    inside = [0] * len(calibrations)
     known = 0
 
     def stored() -> Iterator[tuple[Tensor, Tensor]]:
-        nonlocal inside, known
-        for now, found in test:
+        nonlocal known
+        for pieces in zip(*tests, strict=True):
+            now, found = pieces[0]
             target = trial.targets(now)
+            known += int(target.isfinite().sum())
             arrays.append(prediction=found[:, 0], target=target)
-            if len(test.windows) < len(trial.test):
+            if len(tests[0].windows) < len(trial.test):
                 arrays.append(window=now - trial.test[0])
-            if calibration is not None:
-                found = calibration.apply(found, now)
-                arrays.append(lower=found[:, 1], upper=found[:, 2])
-                inside += int(held(found, target).sum())
-                known += int(target.isfinite().sum())
+            for n, calibration in enumerate(calibrations):
+                bounds = calibration.apply(pieces[n][1], now)
+                bounds = trial.forecaster.possible(bounds, trial.timeline, now)
+                arrays.append(**{f"lower{endings[n]}": bounds[:, 1]})
+                arrays.append(**{f"upper{endings[n]}": bounds[:, 2]})
+                inside[n] += int(held(bounds, target).sum())
             if isinstance(trial.timeline, DarkTimeline):
                 arrays.append(dark=trial.timeline.dark(now).cpu())
             yield found[:, 0], target
 
     with GrowingArrays(path) as arrays:
-        metrics = dict(test=score(stored()))
+        metrics: Settings = dict(test=score(errors.noting("mae", stored())))
         arrays.save()
-    if calibration is not None:
-        interval = dict(level=trial.level, stretch=calibration.stretch)
-        metrics["interval"] = interval | dict(coverage=inside / known)
+    intervals = [
+        dict(level=level, stretch=calibration.stretch, coverage=count / known)
+        for level, calibration, count in zip(trial.levels, calibrations, inside, strict=False)
+    ]
+    if len(intervals) > 1:
+        metrics["intervals"] = intervals
+    elif intervals:
+        metrics["interval"] = intervals[0]
     return metrics
 
 
-def score_baselines(trial: Trial, windows: Tensor) -> Settings:
+def score_baselines(trial: Trial, windows: Tensor, errors: SensorErrors | None = None) -> Settings:
     timeline = trial.timeline
     pieces = windows.split(max(BASELINE_PAIRS // len(timeline.sensors), 1))
-
-    def scores(baseline: Callable[[Timeline, Tensor], Tensor]) -> Settings:
-        forecasts = (baseline(timeline, timeline.send(now)).mT.cpu() for now in pieces)
-        return score(zip(forecasts, map(trial.targets, pieces), strict=True))
-
-    found = dict(last_value=scores(trial.baselines.last_value))
+    errors = errors or SensorErrors(trial.series.ids)
+    baselines = dict(last_value=trial.baselines.last_value)
     if trial.baselines.cycle:
-        found["weekly_median"] = scores(trial.baselines.weekly_median)
+        baselines["weekly_median"] = trial.baselines.weekly_median
+    found = {}
+    for name, baseline in baselines.items():
+        forecasts = (baseline(timeline, timeline.send(now)).mT.cpu() for now in pieces)
+        pairs = zip(forecasts, map(trial.targets, pieces), strict=True)
+        found[name] = score(errors.noting(name, pairs))
     return found

@@ -1,0 +1,9 @@
+"""What holidays, covariates and the time of year do to the readings, as a factor on each one.
+
+The factors are taken out of the past, a model forecasts what is left, and they are put back.
+
+known        reading --holidays and --covariates
+fit          the factors, from the two regressions below
+covariates   a ridge regression, which keeps the columns that help on days that it has not seen
+days         the means of groups of days, each shrunk by its uncertainty
+"""
