@@ -10,12 +10,18 @@ from pathlib import Path
 
 if __name__ == "__main__":  # before the imports below, so that nothing is written into the checkout
     sys.dont_write_bytecode = True
+    from importlib.util import find_spec
+
     import pytest
 
     os.chdir(Path(__file__).parent)
+    options = []
+    if Path("extras").is_dir() and find_spec("xdist"):  # many tests: one process for each core
+        options = ["--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal"]
+        os.environ["OMP_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["HYPOTHESIS_STORAGE_DIRECTORY"] = scratch
-        sys.exit(pytest.main(sys.argv[1:]))
+        sys.exit(pytest.main(options + sys.argv[1:]))
 
 import numpy as np
 import pytest

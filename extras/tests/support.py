@@ -27,6 +27,9 @@ BRIEF = ["--preset", "quick", "--epochs", "2", "--steps", "3"]
 SMALL = [*BRIEF, "--dim", "32", "--tokens", "256"]  # --dim selects the released encoder
 PAPERS = ["--preset", "small", "--epochs", "2", "--steps", "3"]  # the paper's method, briefly
 TINY = [*PAPERS, "--dim", "8", "--layers", "1", "--tokens", "256", "--history", "96"]  # its stage 1
+TINY += ["--heads", "4", "--expand", "2"]
+SLIM = ["--channels", "4", "--dilations", "6", "5", "--skip-width", "20", "--end-width", "20"]
+SLIM += ["--mlp-width", "20", "--batch", "8"]  # a tiny stage 2
 OLD_TORCH = torch.__version__ < "2.13"  # older than the one that stored the runs of format 1
 CORE = ["model.py", "data.py", "pretrain.py", "forecast.py"]
 

@@ -1,6 +1,7 @@
 """The GPU path, as far as it can be tested without a GPU; and on one, where there is one."""
 
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,9 +17,11 @@ from extras.tests.support import (
     BRIEF,
     OLD_TORCH,
     PAPERS,
+    SLIM,
     TINY,
     array_flags,
     metrics,
+    same_weights,
     stage1,
     stage2,
 )
@@ -123,13 +126,33 @@ def test_compile_makes_a_steady_number_of_graphs_of_stage_2(tmp_path, graphs, na
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
-def test_half_precision_trains_and_resumes(tmp_path, dtype):
-    flags = [*array_flags(tmp_path, sensors=2, days=1), "--dtype", dtype, "--device", "cpu"]
-    stage1(*flags, *TINY, "--dropout", 0.1)
-    for more in ([], ["--resume"]):
-        stage2(*flags, *PAPERS, "--name", "x", *more)
-    scaler = torch.load(tmp_path / "run/x/last.pt", weights_only=True)["states"][0]
-    assert metrics(tmp_path / "run/x")["val"]["mae"] < 200 and bool(scaler) == (dtype == "float16")
+def test_half_precision_trains_and_resumes(tmp_path, monkeypatch, dtype):
+    flags = [*array_flags(tmp_path, sensors=2, days=1), "--device", "cpu"]
+    stage1(*flags, *TINY, "--dropout", 0.1, "--dtype", dtype)
+    flags += [*PAPERS, *SLIM, "--steps", 12, "--lr", 0.02]
+    stage2(*flags, "--name", "half", "--dtype", dtype)
+    stage2(*flags, "--name", "full", "--dtype", "float32")
+    stage2(*flags, "--name", "untrained", "--dtype", dtype, "--lr", 0)
+    half, full, untrained = (
+        metrics(tmp_path / "run" / name)["val"]["mae"] for name in ("half", "full", "untrained")
+    )
+    assert half != full and untrained - half > 0.5 * (untrained - full) > 0
+
+    rename = Path.replace
+
+    def stop_after_an_epoch(source, target):
+        rename(source, target)
+        if target.name == "last.pt" and len(torch.load(target, weights_only=True)["log"]) == 1:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", stop_after_an_epoch)
+        stage2(*flags, "--name", "resumed", "--dtype", dtype)
+    stage2(*flags, "--name", "resumed", "--dtype", dtype, "--resume")
+    files = [tmp_path / "run" / name / "last.pt" for name in ("half", "resumed")]
+    assert same_weights(*files)
+    unbroken, resumed = (torch.load(file, weights_only=True)["states"][0] for file in files)
+    assert unbroken == resumed and bool(resumed) == (dtype == "float16")  # the loss's scale
 
 
 @pytest.mark.parametrize("native, dtype", [(True, "bfloat16"), (False, "float16")])

@@ -1,5 +1,7 @@
 """Every flag, under every preset, changes what is trained; or the run says that it cannot."""
 
+import contextlib
+import io
 import re
 import shutil
 from typing import get_args, get_type_hints
@@ -23,6 +25,16 @@ from harness.table_flags import TableFlags
 
 PRESETS = [name for name in get_args(get_type_hints(Run)["preset"]) if name != "auto"]
 BASE = "--data flow.npy --interval 1h --start-time 2024-01-01 --graph road.npy --epochs 2 --steps 2"
+BASE += " --split 24:1:1"
+# Some hundred runs follow, so each model is as small as can be.
+ENCODER = "--dim 20 --layers 1 --heads 2 --expand 1"  # Muon leaves narrower matrices to AdamW
+SIZES = {
+    "paper": f"{ENCODER} --batch 2",
+    "quick": "--tokens 64",
+    "cpu": "--tokens 64",
+    "released": f"{ENCODER} --tokens 64 --by-day",
+}
+PREDICTOR = "--channels 4 --dilations 6 5 --skip-width 20 --end-width 20 --mlp-width 20 --batch 8"
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
@@ -38,7 +50,7 @@ VALUES = {
     "--start-time": "2024-01-03T05:00",
     "--missing": "40",
     "--channel": "1",
-    "--split": "5:2:3",
+    "--split": "25:1:1",
     "--time-column": "a",
     "--sensor-column": "a",
     "--keep-columns": "a",
@@ -76,6 +88,8 @@ VALUES = {
     "--patience": "5",
     "--graph-limit": "2",
 }
+# A refusal names its flag. But these give stage 2 other readings than its encoders had.
+OTHER_READINGS = "--data", "--channel", "--interval", "--missing", "--start-time"
 
 
 def changed(flag, settings, about):
@@ -108,6 +122,7 @@ def trained(folder, pattern):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("harness.validation.TOKENS", 512)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
     for seed, name in enumerate(("flow", "other")):
         values = data.simulate(4, 32, seed).values[::12]
         np.save(name, np.stack([values, values[::-1]], -1))
@@ -115,44 +130,61 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+class Noted(Exception):
+    pass
+
+
+class UntilNoted(io.StringIO):
+    """An output that ends the run once it says that `flag` has no effect."""
+
+    def __init__(self, flag):
+        super().__init__()
+        self.note = f"note: {flag} has no effect"
+
+    def write(self, text):
+        if self.note in text:
+            raise Noted
+        return super().write(text)
+
+
 @pytest.mark.parametrize("stage", [stage1, stage2])
 @pytest.mark.parametrize("preset", [*PRESETS, "released"])
 def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, preset):
-    first = [
-        *BASE.split(),
-        "--preset",
-        *(["quick", "--by-day"] if preset == "released" else [preset]),
-    ]
-    base = first if stage is stage1 else [flag for flag in first if flag != "--by-day"]
+    both = f"{BASE} --out run --preset {'quick' if preset == 'released' else preset}"
+    first = f"{both} {SIZES.get(preset, f'{ENCODER} --tokens 64')}".split()
+    base = first if stage is stage1 else f"{both} {PREDICTOR}".split()
     pattern = "*.last.pt" if stage is stage1 else "*/last.pt"
-    if preset == "paper":  # its sizes are too slow for some hundred runs
-        first += ["--dim", 8, "--layers", 1]
     if stage is stage2:
-        stage1(*first, "--out", "run")
+        stage1(*first)
 
     def attempt(*flags):
         for earlier in {path.parent for path in folder.glob(f"run/{pattern}")}:
             shutil.rmtree(earlier)
-        stage(*base, "--out", "run", *flags)
+        stage(*base, *flags)
         return trained(folder / "run", pattern)
 
     usual, settings = attempt()
     assert attempt()[0] == usual and "no effect" not in capsys.readouterr().out
     about = help_text(stage)
     silent = []
-    for flag in set(help_flags(stage)) - {*ELSEWHERE.split(), "--preset"}:
+    unexplained = {}
+    for flag in sorted(set(help_flags(stage)) - {*ELSEWHERE.split(), "--preset"}):
         try:
-            outcome, _ = attempt(*changed(flag, settings, about))
-        except UserError:  # a refusal names its cause
-            continue
-        noted = f"note: {flag} has no effect" in capsys.readouterr().out
-        if not noted and outcome == usual:
-            silent.append(flag)
-    assert not silent
+            with contextlib.suppress(Noted), contextlib.redirect_stdout(UntilNoted(flag)):
+                outcome, _ = attempt(*changed(flag, settings, about))
+                if outcome == usual:
+                    silent.append(flag)
+        except UserError as error:
+            other_readings = stage is stage2 and flag in OTHER_READINGS
+            cause = "made from other data" if other_readings else rf"{flag}(?![\w-])"
+            if not re.search(cause, str(error)):
+                unexplained[flag] = str(error)
+    assert not silent and not unexplained
 
 
 def test_the_flags_of_tables_get_a_note_on_an_array(folder, capsys):
-    stage1(*BASE.split(), "--preset", "small", "--sheet", "a", "--batch", 3, "--masks", "spatial")
+    small = f"{BASE} {ENCODER} --preset small --tokens 64 --masks spatial"
+    stage1(*small.split(), "--sheet", "a", "--batch", 3)
     said = capsys.readouterr().out
     assert "--sheet has no effect, since the data is not a table" in said
     assert "--batch has no effect, since --tokens" in said and "--steps has no" not in said
@@ -178,7 +210,7 @@ def test_help_shows_defaults_and_no_flag_collides_with_torchrun(stage, more):
 
 def test_a_predictors_help_shows_its_own_presets_and_the_stages():
     about = " ".join(help_text(stage2, "--model", "dcrnn").split())
-    assert "(default: 512; small: 128)" in about  # --mlp-width, which is the stage's
+    assert re.search(r"\(default: 512; small: \d+", about)  # --mlp-width, which is the stage's
     assert "(default: 64; small: " in about  # --units, which is DCRNN's
 
 
