@@ -5,6 +5,7 @@ import io
 import re
 import shutil
 from typing import get_args, get_type_hints
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -34,7 +35,7 @@ SIZES = {
     "cpu": "--tokens 64",
     "released": f"{ENCODER} --tokens 64 --by-day",
 }
-PREDICTOR = "--channels 4 --dilations 6 5 --skip-width 20 --end-width 20 --mlp-width 20 --batch 8"
+PREDICTOR = "--channels 4 --skip-width 20 --end-width 20 --mlp-width 20 --batch 8"
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
@@ -65,7 +66,7 @@ VALUES = {
     "--dtype": "float16",
     "--masks": "temporal",
     "--encoders": "temporal",
-    "--model": "stid",
+    "--model": "mtgnn",  # it takes the sizes of PREDICTOR too
     "--tokens": "90",
     "--history": "96",
     "--patch-len": "6",
@@ -130,21 +131,32 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-class Noted(Exception):
-    pass
+class Settled(Exception):
+    """Ends a run as soon as it shows that its flag has a note, or acts."""
 
 
 class UntilNoted(io.StringIO):
-    """An output that ends the run once it says that `flag` has no effect."""
-
     def __init__(self, flag):
         super().__init__()
         self.note = f"note: {flag} has no effect"
 
     def write(self, text):
         if self.note in text:
-            raise Noted
+            raise Settled
         return super().write(text)
+
+
+@contextlib.contextmanager
+def on_each_save(look):
+    """Call `look` with a fingerprint of each checkpoint's weights."""
+    save = torch.save
+
+    def look_and_save(saved, *where, **options):
+        look(digest(*(weight.numpy() for weight in saved["weights"].values())))
+        save(saved, *where, **options)
+
+    with mock.patch.object(torch, "save", look_and_save):
+        yield
 
 
 @pytest.mark.parametrize("stage", [stage1, stage2])
@@ -158,27 +170,38 @@ def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, pre
         stage1(*first)
 
     def attempt(*flags):
-        for earlier in {path.parent for path in folder.glob(f"run/{pattern}")}:
+        for earlier in folder.glob("run" if stage is stage1 else "run/*-*/"):
             shutil.rmtree(earlier)
         stage(*base, *flags)
         return trained(folder / "run", pattern)
 
-    usual, settings = attempt()
-    assert attempt()[0] == usual and "no effect" not in capsys.readouterr().out
+    def stop_at_other_weights(weights):
+        if weights not in usual_weights:
+            raise Settled
+
+    usual_weights = set()
+    with on_each_save(usual_weights.add):
+        usual, settings = attempt()
+    with on_each_save(stop_at_other_weights):  # with no flag, nothing settles it
+        assert attempt()[0] == usual and "no effect" not in capsys.readouterr().out
+
     about = help_text(stage)
     silent = []
     unexplained = {}
     for flag in sorted(set(help_flags(stage)) - {*ELSEWHERE.split(), "--preset"}):
         try:
-            with contextlib.suppress(Noted), contextlib.redirect_stdout(UntilNoted(flag)):
+            with on_each_save(stop_at_other_weights), contextlib.redirect_stdout(UntilNoted(flag)):
                 outcome, _ = attempt(*changed(flag, settings, about))
-                if outcome == usual:
-                    silent.append(flag)
+        except Settled:
+            continue
         except UserError as error:
             other_readings = stage is stage2 and flag in OTHER_READINGS
             cause = "made from other data" if other_readings else rf"{flag}(?![\w-])"
             if not re.search(cause, str(error)):
                 unexplained[flag] = str(error)
+        else:
+            if outcome == usual:
+                silent.append(flag)
     assert not silent and not unexplained
 
 

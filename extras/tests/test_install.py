@@ -1,8 +1,21 @@
 import compileall
 import shutil
 import zipfile
+from functools import partial
 
-from extras.tests.support import PAPERS, ROOT, python
+from extras.tests.support import PAPERS, ROOT, TINY, array_flags, python
+
+EVERY_IMPORT = """
+from stdmae.model import Autoencoder
+from stdmae.pretrain import Training, say
+import stdmae.extras.readers
+from stdmae.extras import cache
+from stdmae.extras.released import History
+
+import pkgutil
+for module in pkgutil.walk_packages(stdmae.__path__, "stdmae."):
+    __import__(module.name)
+"""
 
 
 def install(tmp_path, target):
@@ -14,7 +27,8 @@ def install(tmp_path, target):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0].split("-")[0] for name in names} == {"stdmae"}
     assert not [name for name in names if "/tests/" in name]
-    python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel, cwd=tmp_path)
+    offline = ["--no-deps", "--no-index", "--no-compile"]
+    python("-m", "pip", "install", *offline, "--target", site, wheel, cwd=tmp_path)
     work.mkdir()
     for name in ("data", "model", "harness", "extras", "pretrain", "forecast"):
         (work / f"{name}.py").write_text("raise SystemExit('the wrong module')")
@@ -37,35 +51,11 @@ def test_an_edit_reaches_an_editable_install(tmp_path):
 
 def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
     _, site, work = install(tmp_path, "wheel")
-    path, brief = f"{work}:{site}", [*PAPERS, "--epochs", 1]
-    python(
-        site / "bin/stdmae-pretrain",
-        *brief,
-        "--masks",
-        "spatial",
-        "--dim",
-        8,
-        cwd=work,
-        PYTHONPATH=path,
-    )
-    stage2 = [
-        site / "bin/stdmae-forecast",
-        *brief,
-        "--encoders",
-        "spatial",
-        "--model",
-        "stid",
-        "--dim",
-        4,
-    ]
-    assert "historical inertia" in python(*stage2, cwd=work, PYTHONPATH=path).stdout
-    released = "from stdmae.model import Autoencoder; from stdmae.pretrain import Training, say"
-    released += "; import stdmae.extras.readers; from stdmae.extras import cache"
-    released += "; from stdmae.extras.released import History"
-    python("-c", released, cwd=work, PYTHONPATH=path)
-    shipped = [site / "bin/stdmae-forecast", "--predict", "simulated", "--data", "demo"]
-    python(*shipped, cwd=work, PYTHONPATH=path)
+    run = partial(python, cwd=work, PYTHONPATH=f"{work}:{site}")
+    flags = array_flags(work, sensors=3, days=2)
+    run(site / "bin/stdmae-pretrain", *flags, *TINY, "--masks", "spatial")
+    stid = ["--encoders", "spatial", "--model", "stid", "--dim", 4]
+    assert "historical inertia" in run(site / "bin/stdmae-forecast", *flags, *PAPERS, *stid).stdout
+    run(site / "bin/stdmae-forecast", "--predict", "simulated", "--data", "flow.npy")
     assert (work / "forecast.csv").exists()
-    modules = "pkgutil.walk_packages(stdmae.__path__, 'stdmae.')"
-    everything = f"import pkgutil, stdmae; [__import__(m.name) for m in {modules}]"
-    python("-c", everything, cwd=work, PYTHONPATH=path)
+    run("-c", EVERY_IMPORT)
