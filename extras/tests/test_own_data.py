@@ -72,7 +72,7 @@ def test_what_is_wrong_with_recent_readings_is_named(folder, tmp_path, capsys):
         (counts().add_prefix("other "), "next.csv", "lacks every sensor"),
         (counts()[::2], "next.csv", "every 7200s"),
         (counts(), "recent.csv", "would replace"),
-        (counts(), "nowhere/next.csv", "could not write"),
+        (counts(), "recent.csv/next.csv", "recent.csv"),  # a file where a folder must be
     ]:
         table.to_csv(recent)
         assert cause in refusal(
