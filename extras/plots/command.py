@@ -11,6 +11,7 @@ import torch
 from extras.install.optional import require
 from extras.plots.drawing import Figures
 from extras.plots.encoders import attention, positions, reconstruction, similarity
+from extras.plots.lettering import legible_ids
 from extras.plots.predictors import learned_by_predictor
 from extras.plots.results import errors_by_horizon, forecasts, learning_curves, read_metrics
 from extras.plots.views import can_be_viewed
@@ -87,6 +88,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     plain_text = matplotlib.rc_context({"text.parse_math": False})  # a $ in an id stays a $
     with torch.no_grad(), plain_text:
+        job.series.ids = legible_ids(job.series.ids)
         for name, figure in figures(run, encoders, folders, job):
             if job.demo:
                 figure.suptitle(f"{figure.get_suptitle()} (simulated)")

@@ -2,7 +2,7 @@
 
 import io
 import math
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +22,15 @@ LONGEST_TITLE = 60
 def draw(recent: Series, result: Forecast, level: float, title: str, path: Path) -> None:
     """`recent` has the same sensors as `result`."""
     figure = figure_of(recent, result, level, title, [])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the font may lack an id's letters
-        signed = {"Software": SIGNATURE}
-        deliver(path, lambda file: figure.savefig(file, format="png", dpi=110, metadata=signed))
+    signed = {"Software": SIGNATURE}
+    deliver(path, lambda file: figure.savefig(file, format="png", dpi=110, metadata=signed))
     say(f"drew {len(figure.axes)} of {len(result.ids):,} sensors in {path}")
 
 
 def figure_of(recent: Series, result: Forecast, level: float, title: str, shown: list[int]) -> Any:
     from matplotlib.figure import Figure
+
+    from extras.plots.lettering import legible, legible_ids
 
     class Shown(Figure):
         def _repr_png_(self) -> bytes:  # a notebook shows it, even if pyplot is not in use
@@ -45,6 +45,8 @@ def figure_of(recent: Series, result: Forecast, level: float, title: str, shown:
             title = f"{title}\n{some}".strip()
     columns = min(len(shown), 2)
     rows = math.ceil(len(shown) / columns)
+    result = replace(result, ids=legible_ids(result.ids))
+    title = legible(title)
     figure = Shown(figsize=(11, 0.8 + 2.3 * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)
     for place, sensor in enumerate(shown, 1):

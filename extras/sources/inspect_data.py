@@ -107,15 +107,18 @@ def draw(series: Series, path: Path, title: str) -> None:
     from matplotlib import colormaps, dates, rc_context
     from matplotlib.figure import Figure
 
+    from extras.plots.lettering import legible, legible_ids
+
     steps, sensors = series.values.shape
     time = np.arange(steps) if series.times is None else dates.date2num(series.times)
     week = 7 * 86400 // series.interval if series.interval else 500
     first = slice(0, max(week, 100))
     with rc_context({"text.parse_math": False, "date.converter": "concise"}):
+        names = [short(name) for name in legible_ids(series.ids)]
+        title = legible(title)
         figure = Figure(figsize=(11, 7), layout="constrained")
         lines, everything = figure.subplots(2, 1)
         drawn = lines.plot(time[first], series.values[first, :FIRST_SENSORS], linewidth=0.9)
-        names = [short(name) for name in series.ids]
         lines.legend(drawn, names[:FIRST_SENSORS], loc="upper left", bbox_to_anchor=(1, 1))
         lines.set(title=f"{title}: the first steps", ylabel="reading")
         image = everything.imshow(
