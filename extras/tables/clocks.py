@@ -20,7 +20,11 @@ LAST_HOUR = 30  # timetables count on past midnight: 25:30 is 01:30 of the next 
 
 def is_clock(text: pd.Series) -> pd.Series:
     pattern = rf"(?:\d{{1,2}}{SPAN})?{CLOCK}(?:{SPAN}{CLOCK})?(?: ?uhr| ?h| ?z|[-+]\d\d)?"
-    return text.str.lower().str.fullmatch(pattern)
+    return _plain_spaces(text.str.lower()).str.fullmatch(pattern)
+
+
+def _plain_spaces(text: pd.Series) -> pd.Series:
+    return text.str.replace("[\u00a0\u202f]", " ", regex=True)  # as browsers put before am and pm
 
 
 def parse_clocks(text: pd.Series) -> pd.Series:
@@ -46,12 +50,35 @@ def with_colons(text: pd.Series, largest: float) -> pd.Series:
     return digits.str.replace(r"^(\d\d)(\d\d)(\d\d)?$", r"\1:\2:\3", regex=True).str.rstrip(":")
 
 
+def _without_dashes(text: pd.Series) -> pd.Series:
+    """08-15-00 is a time of day. So is 08-15, unless the cells are spans of hours, such as 08-09."""
+    text = text.str.replace(r"^(\d\d?)([-_ ])(\d\d)\2(?=\d\d(?!\d))", r"\1:\3:", regex=True)
+    pair = r"^(\d\d?)-(\d\d)(?![\d:.h])"
+    start, end = text.str.extract(pair).dropna().astype(int).drop_duplicates().to_numpy().T
+    are_spans = len(set(start)) == len(set(end)) == len(start) and (end <= LAST_HOUR).all()
+    return text if are_spans else text.str.replace(pair, r"\1:\2", regex=True)
+
+
+def is_parted_clock(text: pd.Series) -> pd.Series:
+    """Times such as 08-15-00, 08.15.00 or 08-15, if together they are unlike dates and ids."""
+    hour = r"^(?P<hour>[01]?\d|2[0-4])"
+    parts = text.str.extract(
+        hour + r"(?:[-._](?P<minute>[0-5]\d)[-._][0-5]\d|-(?P<bare>[0-5][05]))$"
+    )
+    fits = parts["hour"].notna()
+    is_no_date = (parts["minute"] == "00").any()
+    is_no_id = (parts["bare"] == "00").any() and parts["hour"].nunique() >= 12
+    return fits & ((is_no_date or is_no_id) and fits.mean() > 0.9)
+
+
 def parse_written_clocks(text: pd.Series) -> pd.Series:
-    text = text.str.replace(r"([ap])\.? ?m\b\.?", r"\1m", regex=True)
-    text = text.str.replace(r"(?<=\d)[h.](?=\d\d\b)", ":", n=1, regex=True)
+    text = _plain_spaces(text).str.replace(r"([ap])\.? ?m\b\.?", r"\1m", regex=True)
+    text = _without_dashes(text)
+    text = text.str.replace(r"^(\d\d?)[h.](\d\d)[m.](?=\d\d(?!\d))", r"\1:\2:", regex=True)
+    text = text.str.replace(r"^(\d\d?) ?(?:[h._時时点시] ?| )(\d\d?)(?!\d)", r"\1:\2", regex=True)
     text = text.str.replace(r"^(\d\d)(\d\d)\b", r"\1:\2", regex=True)
     found = text.str.extract(
-        r"^(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,:]\d+)?))?)?"
+        r"^(?P<hour>\d{1,2})(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,:]\d+)?))?)?"
         r" ?(?P<half>[ap]m)?"
         r"(?:\D+(?P<end>\d{1,2})\S*? ?(?P<end_half>[ap]m))?(?!\d)"
     )
@@ -93,10 +120,13 @@ def read_clocks(text: pd.Series, name: str, cfg: DataConfig) -> pd.Series:
     if unit == "hhmm":
         return distinct(parse_written_clocks, with_colons(text, numbers[-1]))
     if cfg.clock_unit == "auto":
-        say(f"note: column {name} counts {unit} since midnight (--clock-unit overrules this)")
+        counted = "hours from 1, so 1 begins at" if unit == "hours-from-1" else f"{unit} since"
+        say(f"note: column {name} counts {counted} midnight (--clock-unit overrules this)")
     if unit == "steps":
         return from_steps(number, cfg)
     cfg.clock_unit = unit  # type: ignore[assignment]
+    if unit == "hours-from-1":
+        return from_seconds((number - 1).where(number >= 1) * 3600)
     return from_seconds(number * {"hours": 3600, "minutes": 60, "seconds": 1}[unit])
 
 
@@ -105,7 +135,8 @@ def from_steps(number: pd.Series, cfg: DataConfig) -> pd.Series:
     count = int(number.max() - number.min() + 1)
     if not cfg.seconds and count not in STEPS_A_DAY:
         raise UserError(f"a day has {count} numbered steps: give their length with --interval")
-    length = cfg.seconds or DAY // count
+    is_stated = cfg.seconds and not (cfg.snap and count in STEPS_A_DAY)  # --snap may gather them
+    length = cfg.seconds if is_stated else DAY // count
     first = min(number.min(), 1)
     return from_seconds((number - first) * length)
 
@@ -121,6 +152,8 @@ def find_unit(numbers: np.ndarray, name: str) -> str | None:
         and not covers(numbers, len(numbers))
     ):
         return "minutes"
+    if np.array_equal(numbers, np.arange(1, 25)):
+        return "hours-from-1"
     if largest <= LAST_HOUR:
         return "auto"
     if len(numbers) in STEPS_A_DAY and covers(numbers, len(numbers)):

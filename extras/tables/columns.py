@@ -154,7 +154,6 @@ def sensor_columns(
     sensors = [name for name in cells if name in names]
     if kept:
         return sensors
-    note_doubtful(cells[sensors])
     return one_quantity(sensors, is_report=any(map(names_an_id, codes)))
 
 

@@ -8,8 +8,10 @@ import io
 import lzma
 import re
 import unicodedata
+import warnings
 import zipfile
 import zlib
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -18,15 +20,24 @@ import numpy as np
 import pandas as pd
 
 from extras.install.optional import require
+from extras.tables.cut_off import note_cut_number
 from extras.tables.numbers import as_text, is_typed
+from extras.tables.stamps import is_date
 from harness.console import UserError, say
+from harness.reading import MOST_SENSORS
 from harness.sources import DataConfig
 
 MAX_BYTES = 2 * 10**9  # of text, once unpacked
 PARQUET = b"PAR1"  # how such a file starts
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 ZIP = b"PK\x03\x04"
-PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+PACKED |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
+_OTHER_PACKINGS = {rb"\x28\xb5\x2f\xfd": "zstd", rb"7z\xbc\xaf": "7z", rb"Rar!\x1a": "rar"}
+_OTHER_PACKINGS |= {rb"\x04\x22\x4d\x18": "lz4", rb"(?s).{257}ustar[\0 ]": "tar"}
+_OTHER_PACKINGS |= {rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|PK\x03\x04|PAR1": "one format inside another"}
+_MOST_COLUMNS = MOST_SENSORS + 16  # the others are for the time
+_LARGE = 10**7  # cells, above which a table must not be nearly empty
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,6 +49,7 @@ FULL_WIDTH = {0xFEE0 + code: code for code in range(33, 127)}  # East Asian form
 DAMAGE = (
     ValueError,
     KeyError,
+    SyntaxError,  # in a workbook's XML
     EOFError,
     OSError,
     csv.Error,
@@ -55,7 +67,8 @@ def read_cells(path: Path, cfg: DataConfig) -> pd.DataFrame:
     """All of a file's cells, with columns numbered.
 
     Its attrs may hold `names`, if the format itself has a header; `point`, if the format makes
-    1.234 a fraction; and `zone`, if the format names the times' zone.
+    1.234 a fraction; `zone`, if the format names the times' zone; and `prose`, the first rows in
+    which a space follows a comma.
     """
     with path.open("rb") as file:
         start = file.read(8)
@@ -108,9 +121,14 @@ def check_bytes(path: Path, size: int) -> None:
 
 
 def decode(raw: bytes, path: Path, encoding: str) -> str:
+    for magic, packing in _OTHER_PACKINGS.items():
+        if re.match(magic, raw):
+            raise UserError(f"{path} is packed as {packing}: unpack it first")
     encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), encoding)
-    if not encoding and raw[:400].count(0) > len(raw[:400]) // 4:  # UTF-16 without its mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    even_zeros = raw[0:400:2].count(0)
+    odd_zeros = raw[1:400:2].count(0)
+    if not encoding and abs(even_zeros - odd_zeros) > len(raw[:400]) // 4:  # UTF-16 without a mark
+        encoding = "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
@@ -125,11 +143,19 @@ def decode(raw: bytes, path: Path, encoding: str) -> str:
         # Byte by byte, so that a file joined from parts in both encodings comes out right too.
         text = raw.decode("utf-8", "surrogateescape").translate(LEGACY)
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+    text = re.sub(r"\r+\n?", "\n", text)
+    if "\0" not in text:
+        return text
+    start = text[:4000].replace("\0", "")
+    if len(re.findall("[\x01-\x08\x0e-\x1f]", start)) > len(start) / 100:
         raise UserError(
             f"{path} is no table in a known format: give CSV, Excel, Parquet, HDF5, .npy or .npz"
         )
-    return re.sub(r"\r+\n?", "\n", text)
+    line = 1 + text.count("\n", 0, text.index("\0"))
+    raise UserError(
+        f"{path} has a NUL byte in line {line:,}, as after a crash while it was written:"
+        " mend that line, or export the file again"
+    )
 
 
 def normal(text: str) -> str:
@@ -140,7 +166,11 @@ def normal(text: str) -> str:
 def find_delimiter(lines: list[str]) -> str:
     """The first that cuts most lines. The comma comes late: it may be a decimal one."""
     for delimiter in "\t;|, ":
-        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+        starts = (line[:10_000] for line in lines)  # csv limits the length of a cell
+        rows = [
+            next(csv.reader([start], delimiter=delimiter, skipinitialspace=True))
+            for start in starts
+        ]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             return delimiter
     return ","
@@ -154,11 +184,16 @@ def read_text(text: str, path: Path) -> pd.DataFrame:
     if not lines:
         raise NoRows(f"{path} is empty")
     delimiter = declared[1] if declared else find_delimiter(lines[:: len(lines) // 200 + 1])
-    # An empty first row, as wide as any, tells pandas how many columns to expect.
     if delimiter == " ":
-        empty_row = '"" ' * (1 + max(len(line.split()) for line in lines))
+        widths = [len(line.split()) for line in lines]
     else:
-        empty_row = delimiter * max(line.count(delimiter) for line in lines)
+        lines = [_without_padding(line, delimiter) for line in lines]
+        widths = [1 + line.count(delimiter) for line in lines]
+    _check_spread(widths, path)
+    if max(widths) > _MOST_COLUMNS:
+        _check_width(list(csv.reader(lines[:20], delimiter=delimiter, skipinitialspace=True)))
+    # An empty first row, as wide as any, tells pandas how many columns to expect.
+    empty_row = '"" ' * (1 + max(widths)) if delimiter == " " else delimiter * (max(widths) - 1)
     cells = pd.read_csv(
         io.BytesIO("\n".join([empty_row, *lines]).encode()),
         sep=r"\s+" if delimiter == " " else delimiter,
@@ -168,33 +203,89 @@ def read_text(text: str, path: Path) -> pd.DataFrame:
         skipinitialspace=True,
         skip_blank_lines=False,
     )
-    return tidy(cells[1:], point=delimiter in ", ")
+    cells = tidy(cells[1:], point=delimiter in ", ")
+    if delimiter == ",":
+        cells.attrs["prose"] = [
+            n for n, line in enumerate(lines[:20]) if re.match(r'[^"]*, ', line)
+        ]
+    if not text.endswith("\n"):
+        note_cut_number(cells, text[-100:], path.name)
+    return cells
+
+
+def _without_padding(line: str, delimiter: str) -> str:
+    """A line without the long run of empty cells that a spreadsheet may add to it."""
+    kept = line.rstrip(f'{delimiter} "')
+    if len(line) - len(kept) < 100:
+        return line
+    return kept + '"' * (kept.count('"') % 2) + delimiter
+
+
+def _check_spread(widths: Sequence[int], path: Path) -> None:
+    """One stray cell, far to the right, must not make every row as long as its own."""
+    size = len(widths) * max(widths, default=0)
+    if size > max(_LARGE, 20 * sum(widths)):
+        raise UserError(
+            f"{path} spans {len(widths):,} rows and {max(widths):,} columns, over the limit of"
+            f" {_LARGE:,} cells for a table that is nearly empty: delete the stray cell at its"
+            f" bottom, or at the end of row {np.argmax(widths) + 1:,}"
+        )
+
+
+def _check_width(top: Sequence[Sequence[Any]]) -> None:
+    """Refuse too many sensors before each column is looked at. Times may head any number."""
+    longest = max(map(len, top))
+    if longest <= _MOST_COLUMNS:
+        return
+    if not any(is_date(pd.Series(row[-200:], dtype=str)).mean() > 0.5 for row in top):
+        raise UserError(
+            f"the table has {longest:,} columns, and the limit is {MOST_SENSORS:,} sensors:"
+            " split it, or turn it if each row is a sensor"
+        )
 
 
 def read_excel(path: Path, cfg: DataConfig) -> pd.DataFrame:
     require("tables", f"reading {path}", "openpyxl")
-    with path.open("rb") as file:
-        sheets = pd.read_excel(
-            file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    name = cfg.sheet or max(sheets, key=lambda name: sheets[name].size)
-    if name not in sheets:
-        raise UserError(f"{path} has no sheet {name}: --sheet takes {', '.join(sheets)}")
-    if not cfg.sheet and sum(sheet.size > 0 for sheet in sheets.values()) > 1:
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # about its styles
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        names = [sheet.title for sheet in book.worksheets]
+        if cfg.sheet and cfg.sheet not in names:
+            raise UserError(f"{path} has no sheet {cfg.sheet}: --sheet takes {', '.join(names)}")
+        sheets = {name: _sheet_rows(book[name]) for name in names if cfg.sheet in ("", name)}
+    name = max(sheets, key=lambda name: sum(map(len, sheets[name])))
+    if sum(map(bool, sheets.values())) > 1:
         say(
             f"note: of the sheets {', '.join(sheets)}, only the largest, {name}, is read"
             " (--sheet overrules this)"
         )
+    widths = [len(row) for row in sheets[name]]
+    _check_spread(widths, path)
+    width = max(widths, default=0)
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in sheets[name]], dtype=object)
+    has_begun = (cells != "").any().cummax()  # a table need not start in column A
+    return tidy(cells.loc[:, has_begun], point=True)
 
-    def text(cell: Any) -> str:
-        if isinstance(cell, timedelta):  # a time of day, formatted as a duration
-            return "{}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
-        return "" if pd.isna(cell) else str(cell)
 
-    cells = sheets[name].map(text)
-    return tidy(
-        cells.loc[:, (cells != "").any().cummax()], point=True
-    )  # a table need not start in column A
+def _sheet_rows(sheet: Any) -> list[list[str]]:
+    """Each row up to its last cell that says something, down to the last such row."""
+    sheet.reset_dimensions()  # else each row is as long as the longest
+    rows = []
+    for values in sheet.iter_rows(values_only=True):
+        row = ["" if value is None else _cell_text(value) for value in values]
+        while row and not row[-1].strip():
+            row.pop()
+        rows.append(row)
+    while rows and not rows[-1]:
+        rows.pop()
+    return rows
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, timedelta):  # a time of day, formatted as a duration
+        return "{}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
@@ -204,6 +295,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
 
 def frame_cells(frame: pd.DataFrame) -> pd.DataFrame:
     """A DataFrame's cells. Its index counts as a column, unless it only numbers the rows."""
+    _check_width([frame.columns])
     only_numbers = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     if isinstance(frame.columns, pd.MultiIndex):
         names = ["/".join(filter(None, map(str, parts))) for parts in frame.columns]

@@ -10,7 +10,7 @@ from extras.tables.clocks import STEPS_A_DAY
 from extras.tables.files import NoRows, read_cells
 from extras.tables.layout import with_header
 from extras.tables.layout.date_parts import find_parts
-from extras.tables.names import listed, names_an_id, natural_order
+from extras.tables.names import folded, listed, names_an_id, natural_order
 from extras.tables.notes import each_once
 from extras.tables.numbers import as_text, holds_numbers
 from extras.tables.stamps import is_date
@@ -74,7 +74,14 @@ def with_known_header(
     names = list(next(reversed(earlier.values()), []))
     if len(cells) > 1 and list(cells.iloc[0]) == names:
         return cells[1:].set_axis(names, axis=1), True
-    return with_header(cells, cfg)
+    table, headed = with_header(cells, cfg)
+    gone = {folded(name): name for name in names if name not in table}
+    respelled = {
+        name: gone.pop(folded(name)) for name in table if name not in names and folded(name) in gone
+    }
+    for name, earlier_name in respelled.items():
+        say(f"note: column {name} is taken to be the {earlier_name} of earlier files")
+    return table.rename(columns=respelled), headed
 
 
 def table_files(folder: Path, cfg: DataConfig) -> list[str]:

@@ -6,6 +6,7 @@ import pandas as pd
 from data import BENCHMARKS, Series
 from extras.tables.names import listed
 from extras.tables.spacing import ROUND, check_span, choose_interval, find_interval, nearest_steps
+from extras.tables.sums import mend_sums
 from extras.tables.zones import localised, offsets_at, zone_of
 from harness.console import UserError, say
 from harness.data_flags import DAY
@@ -53,7 +54,10 @@ def to_steps(
     check_span(np.unique(seconds), unit)
     # Steps are round by the local clock, also where that is half an hour off UTC.
     shift = 0 if offsets is None else int(offsets[0].astype(np.int64))
-    steps, phase = nearest_steps(seconds + shift, sensors, unit, cfg)
+    if cfg.repeats == "count":  # a row belongs to the step in which it falls
+        steps, phase = (seconds + shift) // unit, 0
+    else:
+        steps, phase = nearest_steps(seconds + shift, sensors, unit, cfg)
     check_size(steps.max() - steps.min() + 1, 1)
     times = (np.arange(steps.min(), steps.max() + 1) * unit + phase - shift).astype("datetime64[s]")
     steps -= steps.min()
@@ -91,7 +95,9 @@ def on_grid(
     if sensors is None:
         sensors = np.zeros(len(local), int)
     if cfg.ignore_dates:
-        return Series(filled(values, ids, undated_steps(local), sensors, cfg), ids)
+        steps = undated_steps(local)
+        series = Series(filled(values, ids, steps, sensors, cfg), ids)
+        return _with_whole_sums(series, values, steps, 0 * steps, sensors, cfg)
     zone = cfg.time_zone
     if offsets is not None:
         zone = zone or zone_of(local, offsets)
@@ -102,7 +108,26 @@ def on_grid(
             rows[exists] for rows in (values, local, offsets, sensors)
         )
     steps, times, interval = to_steps(local, offsets, cfg, sensors)
-    return Series(filled(values, ids, steps, sensors, cfg), ids, interval, times, zone=zone)
+    series = Series(filled(values, ids, steps, sensors, cfg), ids, interval, times, zone=zone)
+    seconds = (local - times[steps]).astype(np.int64)
+    return _with_whole_sums(series, values, steps, seconds, sensors, cfg)
+
+
+def _with_whole_sums(
+    series: Series,
+    values: np.ndarray,
+    steps: np.ndarray,
+    seconds: np.ndarray,
+    sensors: np.ndarray,
+    cfg: DataConfig,
+) -> Series:
+    """`seconds` says how far into its step each row is."""
+    if cfg.repeats in ("sum", "count"):
+        seconds = np.clip(seconds, 0, max(series.interval - 1, 0))
+        rows = pd.DataFrame({"step": steps, "second": seconds, "sensor": sensors})
+        readings = np.where(values == np.float32(cfg.marker), np.nan, values)
+        mend_sums(series, rows, readings, cfg)
+    return series
 
 
 def offsets_in_zone(local: np.ndarray, sensors: np.ndarray, zone: str) -> np.ndarray:
@@ -128,6 +153,9 @@ def filled(
     """(steps, N), with each row's readings in their place and NaN elsewhere."""
     length = steps.max() + 1
     check_size(length, len(ids))
+    if cfg.repeats == "count":
+        counts = np.bincount(steps * len(ids) + sensors, minlength=length * len(ids))
+        return counts.reshape(length, -1).astype(np.float32)
     gaps = length - len(np.unique(steps))
     if gaps:
         say(f"note: {gaps:,} steps have no row (a gap, or a clock change) and count as missing")
@@ -166,5 +194,5 @@ def refuse_shared_names(differs: pd.Series, ids: list[str]) -> None:
         raise UserError(
             f"{names} has several readings at many times, as if sensors shared a name:"
             " tell them apart"
-            " with --sensor-column COLUMN,COLUMN, or merge them with --repeats mean, sum or last"
+            " with --sensor-column COLUMN,COLUMN, or merge them with --repeats mean, sum, last or count"
         )

@@ -1,8 +1,10 @@
 """Numbers that stand for no reading: -1 among counts, or 9999 far above them."""
 
 import numpy as np
+import pandas as pd
 
-from harness.console import say
+from extras.tables.numbers import is_typed, to_numbers
+from harness.console import UserError, say
 from harness.sources import DataConfig
 
 NINES = [10**digits - 1 for digits in range(3, 10)]
@@ -10,6 +12,33 @@ FULL_REGISTERS = [2**bits - 1 for bits in (8, 15, 16, 31, 32)]
 HIGH_MARKERS = np.array([*NINES, *FULL_REGISTERS, 999.9, 9999.9], np.float32)
 FAR_ABOVE = 3  # times the largest other reading
 MOST_LOW_MARKERS = 3  # more distinct negative numbers than this are readings
+_LARGEST = 1e15  # the squares of larger readings would overflow as they are summed
+
+
+def to_readings(
+    cells: pd.DataFrame, times: np.ndarray | None, cfg: DataConfig, point: bool
+) -> np.ndarray:
+    """(rows, columns) float32, with NaN for each cell that is empty, a word or a marker."""
+    with np.errstate(over="ignore"):
+        values = to_numbers(cells, cfg, point)
+        named = [*as_numbers(cfg.markers), np.float32(cfg.marker)]
+    huge = (values > _LARGEST) | (values < -_LARGEST)
+    huge[huge] = ~np.isin(values[huge], named)
+    for column in np.flatnonzero(huge.any(axis=0)):
+        written = cells.iloc[:, column]
+        rows = huge[:, column]
+        if is_typed(written):  # there, infinity is no reading
+            rows = rows & np.isfinite(written.to_numpy(float, na_value=np.nan))
+        if rows.any():
+            row = rows.argmax()
+            cell = written.iloc[row]
+            where = f"in row {row + 1:,} of the readings" if times is None else f"at {times[row]}"
+            raise UserError(
+                f"{cell} in column {written.name}, {where}, is over the limit of 1e15: mend it,"
+                f" or add --missing={cell} if it stands for no reading"
+            )
+    blank_markers(values, cfg)
+    return values
 
 
 def blank_markers(values: np.ndarray, cfg: DataConfig) -> None:

@@ -62,6 +62,7 @@ QUANTITIES = {
 }
 DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_STROKED = str.maketrans("øłđħı\u03c2", "oldhi\u03c3") | {ord("æ"): "ae", ord("œ"): "oe"}
 
 
 def words(name: str) -> list[str]:
@@ -95,9 +96,19 @@ def visible(name: str) -> str:
     return " ".join(name.translate(INVISIBLE | DASHES).split())
 
 
+def unaccented(text: str) -> str:
+    """Lower-case text without the accents of Latin, Greek and Cyrillic letters."""
+    if text.isascii():
+        return text
+    letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+    return unicodedata.normalize("NFC", letters).translate(_STROKED)
+
+
 def folded(name: str) -> str:
-    """A name without what saving it may change besides: letter case and leading zeros."""
-    return re.sub(r"^0+(?=\d+$)", "", visible(name).casefold())
+    """A name without what saving it may change besides: letter case, accents and leading zeros."""
+    plain = unaccented(visible(name).casefold())
+    plain = re.sub(r"(?<=[aou])e(?=[a-z])", "", plain)  # Süd may become Sud or Sued
+    return re.sub(r"^0+(?=\d+$)", "", plain)
 
 
 def natural_order(name: str) -> tuple[str, str]:

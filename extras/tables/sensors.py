@@ -28,6 +28,7 @@ WHEN = "\0when"  # a name that no column has
 FEW_REPEATS = 0.05  # the share of rows that may repeat a time, as at a clock change
 MANY_REPEATS = 0.25
 MOST_LABELS = 8  # columns that are tried in pairs and triples
+_FEWEST_DAYS = 3  # to see that no label comes back
 
 
 def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataConfig) -> list[str]:
@@ -38,6 +39,11 @@ def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataConfi
     if times is None:
         return given or [name for name in plain if table[name].duplicated().any()][:1]
     labels = find_labels(table[free])
+    mere = [name for name in labels if name not in given and _follows_the_date(table[name], times)]
+    free, plain, labels = (
+        [name for name in names if name not in mere] for names in (free, plain, labels)
+    )
+    table = table.drop(columns=mere)
     known = given or known_columns(table, labels, cfg)
     telling = [
         name for name in table if name in (*labels, *known) or not re.fullmatch(NOT_SENSORS, name)
@@ -61,6 +67,20 @@ def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataConfi
         if is_few and repeats(rows, key) < FEW_REPEATS:
             return key
     return best_effort(rows, labels, cfg)
+
+
+def _follows_the_date(column: pd.Series, times: Times) -> bool:
+    """Whether a label cannot name sensors: it numbers the file's rows, or names the weekday."""
+    if has_word(str(column.name), PLACE_WORDS) and not has_word(str(column.name), "row|record"):
+        return False
+    days = times.local.astype("datetime64[D]").astype(np.int64)
+    pairs = pd.DataFrame({"label": column.to_numpy(), "day": days}).drop_duplicates()
+    if pairs["day"].nunique() < _FEWEST_DAYS:
+        return False
+    if pairs["label"].is_unique and as_text(pairs["label"].head(99)).str.contains(r"\d").all():
+        return True
+    weekdays = pairs.assign(day=pairs["day"] % 7).drop_duplicates()
+    return len(weekdays) > 2 and weekdays["label"].is_unique and weekdays["day"].is_unique
 
 
 def given_columns(table: pd.DataFrame, cfg: DataConfig) -> list[str]:
@@ -196,5 +216,6 @@ def best_effort(rows: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[
         return []
     raise UserError(
         "times repeat with other readings, and no column tells the rows apart:"
-        " see --sensor-column and --time-column, or merge them with --repeats mean, sum or last"
+        " see --sensor-column and --time-column, or merge them with --repeats mean, sum or last."
+        " If a row is one vehicle or person, add --repeats count --interval 1h"
     )

@@ -8,14 +8,26 @@ import numpy as np
 import pandas as pd
 
 from data import Series
+from extras.tables.clocks import is_clock
 from extras.tables.columns import is_sensor
 from extras.tables.files import read_cells
 from extras.tables.folder import read_folder
-from extras.tables.layout import counted_steps, long, steps_across, times_across, wide, with_header
+from extras.tables.grid import on_grid
+from extras.tables.layout import (
+    counted_steps,
+    events,
+    long,
+    steps_across,
+    times_across,
+    wide,
+    with_header,
+)
 from extras.tables.layout.long import long_series
 from extras.tables.layout.table import Table
 from extras.tables.layout.times_across import unstack_times
 from extras.tables.names import (
+    CLOCK_NAMES,
+    DATE_NAMES,
     NOT_SENSORS,
     PART_NAMES,
     SENSOR_NAMES,
@@ -24,22 +36,25 @@ from extras.tables.names import (
     folded,
     listed,
 )
-from extras.tables.numbers import is_blank, is_number, is_typed
+from extras.tables.numbers import as_text, is_blank, is_number, is_numeric, is_typed, to_numbers
 from extras.tables.sensors import find_sensor_columns
+from extras.tables.stamps import is_date
 from extras.tables.times import Times, find_times
 from extras.tables.zones import as_tzinfo
 from harness.console import UserError, say
 from harness.sources import DataConfig
 
 # Of the other files, what may also be imported from here.
-__all__ = ["NOT_SENSORS", "PART_NAMES", "SENSOR_NAMES", "VALUE_NAMES"]
+__all__ = ["CLOCK_NAMES", "DATE_NAMES", "NOT_SENSORS", "PART_NAMES", "SENSOR_NAMES", "VALUE_NAMES"]
 __all__ += ["find_sensor_columns", "is_sensor", "long_series", "unstack_times"]
+__all__ += ["as_text", "is_clock", "is_date", "is_numeric", "on_grid", "to_numbers"]
 
 FOOTER = 6  # rows
 ACROSS = (times_across, steps_across)  # these find the time in the header, and make the table long
-LAYOUTS = (counted_steps, long)  # these read a table; what none of them reads is wide
+LAYOUTS = (events, counted_steps, long)  # these read a table; what none of them reads is wide
 SETTLED = (
     "date_order",
+    "date_language",
     "decimal",
     "clock_unit",
     "markers",
@@ -155,9 +170,10 @@ def to_series(table: pd.DataFrame, headed: bool, cfg: DataConfig, point: bool) -
                 say(f"note: --{name.replace('_', '-')} has no effect, since the table has no dates")
     else:
         table, times = without_untimed(table, times)
-    if table.empty:
+    if not len(table) or (table.empty and cfg.repeats != "count"):
         raise UserError(
-            "there are no readings beside the times: check --time-column and --drop-columns"
+            "there are no readings beside the times: check --time-column and --drop-columns,"
+            " or count the rows with --repeats count"
         )
     found = Table(table, times, headed, point)
     for layout in LAYOUTS:

@@ -42,7 +42,7 @@ def own_gaps(seconds: np.ndarray, sensors: np.ndarray) -> pd.Series:
 
 def choose_interval(seconds: np.ndarray, sensors: np.ndarray, cfg: DataConfig) -> int:
     """The table's interval, or, where its times wander, the pace at which each sensor is polled."""
-    if cfg.snap and cfg.seconds:
+    if cfg.seconds and (cfg.snap or cfg.repeats == "count"):
         return cfg.seconds
     times = np.unique(seconds)
     interval = find_interval(times, cfg)
@@ -75,7 +75,8 @@ def check_span(seconds: np.ndarray, interval: int) -> None:
         before, after = seconds[gaps.argmax() :][:2].astype("datetime64[s]")
         raise UserError(
             f"the times are mostly gaps, as from {before} to {after}:"
-            " mend a mistyped date, or cut the file"
+            " mend a mistyped date, or cut the file. If a row is one vehicle or person,"
+            " add --repeats count --interval 1h"
         )
 
 
@@ -98,7 +99,8 @@ def nearest_steps(
             raise UserError(
                 f"{stray.astype('datetime64[s]')} lies between steps of {unit}s:"
                 " mend it, or add --snap"
-                " to move every time to a step, whose length --interval sets"
+                " to move every time to a step, whose length --interval sets."
+                " If a row is one vehicle or person, add --repeats count"
             )
         error = np.abs(seconds - phase - steps * unit)
     if error.any():

@@ -7,35 +7,27 @@ import numpy as np
 import pandas as pd
 
 from extras.tables.clocks import CLOCK, from_seconds, parse_clocks
+from extras.tables.months import ENGLISH, has_named_date, in_english, with_am_pm
 from extras.tables.numbers import distinct
 from harness.console import UserError, say
 from harness.data_flags import DAY
 from harness.sources import DataConfig
 
-# How their names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
-MONTHS = {
-    "jan": "jan|jän|ene|gen",
-    "feb": "feb|fév|fev",
-    "mar": "mar|mär|mrz|maa|mrt",
-    "apr": "apr|avr|abr",
-    "may": "may|mai|mag|mei",
-    "jun": "jun|juin|giu",
-    "jul": "jul|juil|lug",
-    "aug": "aug|aoû|aou|ago",
-    "sep": "sep|set",
-    "oct": "oct|okt|ott|out",
-    "nov": "nov",
-    "dec": "dec|déc|dez|dic",
-}
+MONTHS = {name[:3]: name[:3] for name in ENGLISH}  # months.py puts other languages into English
 MONTH = "|".join(MONTHS.values())
 TRIPLE = r"(\d{1,4}) ?[-/.年년] ?(\d{1,2}) ?[-/.月월] ?(\d{1,4})"
 YEAR_FIRST = rf"\d{{4}}[-/ ](?:{MONTH})[^\d]*\d{{1,2}}"
-DAY_FIRST = rf"\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*\d{{2,4}}"
+DAY_FIRST = (
+    rf"\d{{1,2}}(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?(?:{MONTH})[^\d]*(?:\d{{4}}|\d\d(?![\d:]))"
+)
 MONTH_FIRST = rf"(?:{MONTH})[^\d]*\d{{1,2}}[^\d:]+\d{{4}}"
 NAMED = f"(?:{YEAR_FIRST}|{DAY_FIRST}|{MONTH_FIRST})"
 COMPACT = r"(?:19|20)\d{6}(?:t| |_|-)\d"  # 20240131T08
 C_STYLE = rf"(?:{MONTH}) +\d+ [\d:]+ .*\d{{4}}"  # Wed Jan 31 08:00:00 2024
 DATE = f"(?:{TRIPLE.replace('(', '(?:')}|{NAMED}|{COMPACT}|{C_STYLE})"
+_IN_NUMBERS = f"{TRIPLE.replace('(', '(?:')}|{COMPACT}"
+_YEAR_MONTH = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])"
+_ORDERS = ["dmy", "mdy", "ymd"]
 SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
 SPREADSHEET_1970 = 25_569
 UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
@@ -43,13 +35,49 @@ UNIX_SECONDS = (3e8, 4e9)  # 1979 to 2096
 
 def is_date(text: pd.Series) -> pd.Series:
     # 1.234.567 is none: a number with grouped thousands has three digits in the middle.
-    return text.str.lower().str.contains(DATE) & (text.str.len() < 70)
+    text = _dashed_dates(text.str.lower())
+    in_numbers = text.str.contains(_IN_NUMBERS) & (text.str.len() < 70)
+    worded = text[~in_numbers & text.str.contains(r"[^\d.,:+-]{3}", na=False)]
+    return in_numbers | text.isin([cell for cell in worded.unique() if has_named_date(cell)])
+
+
+def _dashed_dates(text: pd.Series) -> pd.Series:
+    """2024_01_31 and 2024 01 31 with dashes, and any date without marks of the text's direction."""
+    text = text.str.replace("[\u200e\u200f]", "", regex=True)
+    return text.str.replace(
+        r"^((?:19|20)\d\d)[_ ]([01]\d)[_ ]([0-3]\d)(?!\d)", r"\1-\2-\3", regex=True
+    )
+
+
+def _with_slashes(text: pd.Series) -> pd.Series:
+    """A column of dates such as 240131 or 31012024, as 24/01/31: parse_dates finds their order."""
+    found = text.str.extract(r"^(?P<digits>\d{5,14})(?P<rest>[ t_-]\d.*)?$").dropna(subset="digits")
+    digits = found["digits"]
+    lengths = digits.str.len()
+    if (
+        len(found) < len(text) / 2
+        or (lengths == 5).all()
+        or digits.str.fullmatch(_YEAR_MONTH).all()
+    ):
+        return text
+    digits = digits.str.zfill(lengths.max() + lengths.max() % 2)  # a spreadsheet drops a first 0
+    best = text
+    most = max(digits.str.match(_YEAR_MONTH + r"(?:0[1-9]|[12]\d|3[01])").mean(), 0.9)
+    for year in (r"(?:19|20)\d\d", r"\d\d"):
+        parts = digits.str.extract(rf"^(\d\d)(\d\d)({year})([01]\d|2[0-4])?([0-5]\d)?([0-5]\d)?$")
+        parts = parts.dropna(subset=0).fillna("00")
+        share = max(parse_triples(parts, order).count() for order in _ORDERS) / len(digits)
+        if share > most:
+            clocks = found["rest"].fillna(" " + parts[3] + ":" + parts[4] + ":" + parts[5])
+            best = (parts[0] + "/" + parts[1] + "/" + parts[2] + clocks).reindex(text.index)
+            most = share
+    return best.fillna(text)
 
 
 def from_number(text: pd.Series) -> pd.Series:
     """Times that are one number, as ISO text: 202401310800, Unix time, a spreadsheet's days."""
     compact = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _-]?(\d\d):?(\d\d)?:?(\d\d)?)?(z|[-+].*)?$"
-    iso = text.str.replace(compact, _dashed, regex=True)
+    iso = _with_slashes(text).str.replace(compact, _dashed, regex=True)
     number = pd.to_numeric(iso.str.replace(",", "."), errors="coerce").astype(float)
     seconds = (number - SPREADSHEET_1970).where(number.between(*SPREADSHEET_DAYS)) * DAY
     for ticks in (1, 1e3, 1e6, 1e9):  # in a second
@@ -67,7 +95,9 @@ def _dashed(match: re.Match[str]) -> str:
 
 
 def is_number_date(text: pd.Series) -> pd.Series:
-    return text.str.fullmatch(r"\d{5,}(?:[.,]\d+)?(?:e\+?\d+)?") & is_date(from_number(text))
+    return text.str.fullmatch(r"\d{5,}(?:[.,]\d+)?(?:e\+?\d+)?|\d{6,8}[ T_-]\d[\d:]+") & is_date(
+        from_number(text.str.lower())
+    )
 
 
 def parse_dates(text: pd.Series, cfg: DataConfig) -> pd.Series:
@@ -81,7 +111,7 @@ def parse_dates(text: pd.Series, cfg: DataConfig) -> pd.Series:
     parts = [
         parse_triples(triples[year_first], "ymd"),
         parse_triples(unsure, order),
-        parse_named_months(text.drop(triples.index)),
+        parse_named_months(in_english(text.drop(triples.index), cfg)),
     ]
     return pd.concat([part.astype("datetime64[s]") for part in parts]).reindex(text.index)
 
@@ -95,7 +125,7 @@ def parse_triples(triples: pd.DataFrame, order: str) -> pd.Series:
 
 def find_order(triples: pd.DataFrame, example: str, cfg: DataConfig) -> str:
     """The order that reads most dates, and keeps them closest. If it is sure, it is kept in cfg."""
-    orders = ["dmy"] if "." in example else ["dmy", "mdy", "ymd"]
+    orders = ["dmy"] if "." in example else _ORDERS
     dates = {order: parse_triples(triples, order) for order in orders}
     most = max(read.count() for read in dates.values())
     spans = {
@@ -132,8 +162,9 @@ def parse_named_months(text: pd.Series) -> pd.Series:
 
 def parse_stamps(text: pd.Series, cfg: DataConfig) -> tuple[pd.Series, pd.Series, pd.Series]:
     """Each stamp's date, time of day and offset from UTC, with NaT for what is absent."""
-    text = from_number(text)
-    c_style = r"^\w+,? +([a-z]{3}) +(\d+) ([\d:]+) (?:\w+ )?(\d{4})$"
+    text = in_english(_dashed_dates(from_number(text)), cfg)
+    text = with_am_pm(text)
+    c_style = r"^([a-z]{3}) +(\d+) ([\d:]+) (?:\w+ )?(\d{4})$"
     text = text.str.replace(c_style, r"\2 \1 \4 \3", regex=True)
     text = text.str.replace(rf"^({CLOCK}),? +(.*\d)$", r"\2 \1", regex=True)  # the clock goes last
     found = text.str.extract(rf"(?P<date>{TRIPLE}|{NAMED})(?P<rest>.*)")

@@ -13,13 +13,14 @@ from extras.tables.clocks import (
     SPAN,
     from_seconds,
     is_clock,
+    is_parted_clock,
     parse_clocks,
     parse_stamp_or_clock,
     read_clocks,
 )
 from extras.tables.layout.counted_clock import find_counted_clock
 from extras.tables.layout.date_parts import Parts, find_parts
-from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word
+from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word, names_an_id
 from extras.tables.numbers import as_floats, as_text, distinct, is_blank, is_plain
 from extras.tables.stamps import (
     DATE,
@@ -29,6 +30,7 @@ from extras.tables.stamps import (
     NAMED,
     SPREADSHEET_DAYS,
     TRIPLE,
+    UNIX_SECONDS,
     from_number,
     is_date,
     is_number_date,
@@ -49,6 +51,7 @@ __all__ += ["from_number", "parse_dates", "parse_stamp_clocks", "parse_stamp_or_
 NOT_CLOCK_WORDS = (
     r"volume|vol|total|sum|flow|per|peak|max|alarms?|travel|journey|duration|dwell|wait\w*"
 )
+_LONG_NUMBER = r"\d{8,}|\d{6}[ T_-]\d\d:?\d\d[:\d]*"
 
 
 class Times(NamedTuple):
@@ -77,22 +80,40 @@ def free_columns(table: pd.DataFrame, cfg: DataConfig) -> list[str]:
 
 def counts_dates(column: pd.Series, is_first: bool, cfg: DataConfig) -> bool:
     """Whether bare numbers are dates. 45000 may be a reading, but 1700000000 in front hardly is."""
-    is_long = is_first and mostly(lambda text: text.str.fullmatch(r"\d{8,}"), column)
+    is_long = is_first and mostly(lambda text: text.str.fullmatch(_LONG_NUMBER), column)
     if not (is_long or cfg.time_column or re.fullmatch(DATE_NAMES, str(column.name))):
         return False
     numbers = as_floats(column)
-    from_zero = (numbers < SPREADSHEET_DAYS[0]).mean() > 0.01  # steps, or seconds of the day
+    least = 10_000 if (numbers > 100_000).any() else SPREADSHEET_DAYS[0]  # 10125 is 1 January 2025
+    from_zero = (numbers < least).mean() > 0.01  # steps, or seconds of the day
     is_step = column.name == "ds" and (numbers < SPREADSHEET_DAYS[1]).all()  # by convention
     return mostly(is_number_date, column) and not from_zero and not is_step
+
+
+def _rises_like_time(column: pd.Series) -> bool:
+    """Whether numbers that could be dates rise evenly, as no readings do, whatever their name."""
+    name = str(column.name)
+    if not re.match(r"\d{5}", str(column.iloc[0])) or names_an_id(name) or name == "ds":
+        return False
+    numbers = np.unique(as_floats(column))
+    steps = pd.Series(np.diff(numbers)).round(4)
+    if len(steps) < 13 or not (steps == steps.median()).mean() > 0.6:
+        return False
+    is_counter = numbers[0] < 100_000 and steps.median() >= 1  # of rows, or of seconds
+    is_row_number = numbers[0] > UNIX_SECONDS[0] and steps.median() == 1
+    return not is_counter and not is_row_number and mostly(is_number_date, column)
 
 
 def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str | None]:
     """The column of dates and that of times of day. Bare numbers need a telling name."""
     names = free_columns(table, cfg)
     texts = [name for name in names if not is_plain(table[name])]
-    dates = [name for name in texts if mostly(is_date, table[name])]
+    parted = [name for name in texts if mostly(is_parted_clock, table[name])]
+    dates = [name for name in texts if name not in parted and mostly(is_date, table[name])]
     if not dates:
         dates = [name for name in names if counts_dates(table[name], name == table.columns[0], cfg)]
+    if not dates:
+        dates = [name for name in names if _rises_like_time(table[name])]
     dummy = "1899-12-3|1900-01-0"  # the date that Excel gives a time of day
     dates = [name for name in dates if not as_text(table[name]).str.match(dummy).all()]
     # The finest; of a start and an end, the first.
@@ -101,6 +122,7 @@ def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str 
     if not cfg.time_column:
         others = [name for name in others if not has_word(name, NOT_CLOCK_WORDS)]
     clocks = [name for name in others if name in texts and mostly(is_clock, table[name])]
+    clocks += [name for name in others if name in parted]
     for name in others:
         is_named = cfg.time_column or re.fullmatch(CLOCK_NAMES, name)
         if is_named and mostly(lambda text: text.str.match(r"\d"), table[name]):
@@ -120,7 +142,9 @@ def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
     elif parts.has_date:
         text = parts.dates(table)
         used = parts.date_columns
-    elif clock is not None and mostly(is_clock, table[clock]):
+    elif clock is not None and (
+        mostly(is_clock, table[clock]) or mostly(is_parted_clock, table[clock])
+    ):
         text = dates_from_start(table[clock], cfg)
         used = []
     else:
@@ -145,11 +169,23 @@ def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
         offsets = offsets.fillna(pd.Timedelta(0))
 
     local = days + clocks
-    wrong = text[local.isna() & text.str.match(r"\W*\d", na=False)]
+    wrong = _meant_as_times(text, local.isna())
     if len(wrong):
         remedy = "mend it, or see --date-order, --time-column"
         raise UserError(f"{wrong.iloc[0]!r} is no time that can be read: {remedy}")
     return in_zone(local.to_numpy("datetime64[s]"), offsets.to_numpy("timedelta64[s]"), used, cfg)
+
+
+def _meant_as_times(text: pd.Series, unread: pd.Series) -> pd.Series:
+    """The unread cells that are no remarks: they begin with a digit, or are built like the others."""
+
+    def build(cells: pd.Series) -> pd.Series:
+        return cells.str.replace(r"\d+", "0", regex=True).str.replace(r"[^0 :]+", "a", regex=True)
+
+    cells = text[unread].fillna("")
+    read = text[~unread]
+    usual = set(build(read.iloc[:: len(read) // 1000 + 1]))
+    return cells[cells.str.match(r"\W*\d") | build(cells).isin(usual)]
 
 
 def read_clock_columns(
@@ -199,11 +235,11 @@ def dates_from_start(clocks: pd.Series, cfg: DataConfig) -> pd.Series:
         raise UserError(
             f"column {clocks.name} has times of day but no dates: give the first with --start-time"
         )
-    since_midnight = distinct(parse_clocks, as_text(clocks).str.lower()).ffill()
+    text = as_text(clocks).str.lower()
+    since_midnight = distinct(parse_clocks, text).ffill()
     days = (since_midnight.diff() < pd.Timedelta(hours=-2)).cumsum()
-    return (pd.Timestamp(cfg.start.date()) + pd.to_timedelta(days, unit="D")).dt.strftime(
-        "%Y-%m-%d"
-    )
+    dates = pd.Timestamp(cfg.start.date()) + pd.to_timedelta(days, unit="D")
+    return dates.dt.strftime("%Y-%m-%d").where(text.str.match(r"\W*\d"), "")  # else it is a remark
 
 
 def refuse_unread_dates(table: pd.DataFrame, cfg: DataConfig) -> None:

@@ -26,6 +26,11 @@ def as_tzinfo(zone: str) -> tzinfo:
         offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
         return timezone(-offset if fixed[1] == "-" else offset)
     except (KeyError, ValueError, OSError):
+        if not available_timezones():  # as on Windows
+            raise UserError(
+                f"the time zone {zone} needs tzdata, since this system has no zones of its own:"
+                " pip install tzdata"
+            ) from None
         raise UserError(
             f"--time-zone {zone} is no zone known here: write one like Europe/Berlin or +02:00"
         ) from None

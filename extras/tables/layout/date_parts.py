@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from extras.tables.clocks import covers
+from extras.tables.months import is_month
 from extras.tables.names import words
 from extras.tables.numbers import as_floats, as_text, whole_numbers
-from extras.tables.stamps import MONTH
 
 NAMES = {
     "year": "y|yy|yyyy|yr|year|j|jj|jjjj|jahr|an|annee|aaaa|ano|anio|anyo|any|anno|jaar|ar|aar|rok"
@@ -112,7 +112,7 @@ def with_day_of_year(table: pd.DataFrame, parts: Parts) -> Parts:
 def fits(column: pd.Series, part: str) -> bool:
     numbers = whole_numbers(column)
     if numbers is None:
-        return part == "month" and as_text(column).str.lower().str.match(MONTH).mean() > 0.9
+        return part == "month" and as_text(column).map(is_month).mean() > 0.9
     least, most = RANGES[part]
     return least <= numbers[0] and numbers[-1] <= most
 

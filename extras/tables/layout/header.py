@@ -7,7 +7,7 @@ import pandas as pd
 
 from extras.tables.clocks import is_clock
 from extras.tables.files import NoRows
-from extras.tables.names import CODE_WORDS, has_word, visible
+from extras.tables.names import CLOCK_NAMES, CODE_WORDS, DATE_NAMES, has_word, visible
 from extras.tables.numbers import as_floats, as_text, is_blank, is_number
 from extras.tables.stamps import is_date
 from harness.console import UserError, say
@@ -51,12 +51,73 @@ def unlike_the_body(rows: pd.DataFrame, usual: np.ndarray) -> np.ndarray:
     """The rows with something else where the body has times, or else where it has its numbers."""
     top = kinds(rows)
     if (usual == TIME).any():
-        return (top[:, usual == TIME] != TIME).all(axis=1)
+        return _above_the_times(rows, top, usual)
     # A word that runs down a column, such as "undefined", is no name.
     runs_down = ((rows == rows.shift()) | (rows == rows.shift(-1))).to_numpy(bool)
-    runs_down = runs_down & (top == NUMBER).any(axis=1, keepdims=True)
+    is_one_word = (rows.nunique(axis=1) == 1).to_numpy()[:, None] & (rows.shape[1] > 1)
+    runs_down = runs_down & ((top == NUMBER).any(axis=1, keepdims=True) | is_one_word)
     words = (np.isin(top, (TEXT, TIME)) & ~runs_down)[:, usual == NUMBER]
     return (words.mean(axis=1) > 0.5) | words[:, 0]
+
+
+def _above_the_times(rows: pd.DataFrame, top: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    words = np.isin(top[:, usual == NUMBER], (TEXT, TIME)).sum(axis=1)
+    numbers = (top[:, usual == NUMBER] == NUMBER).sum(axis=1)
+    has_time = (top[:, usual == TIME] == TIME).any(axis=1)
+    stamps = rows.loc[:, usual == TIME].apply(lambda text: text.str.match(r"\d+\D+\d+\D+\d"))
+    is_mistyped = stamps.any(axis=1).to_numpy(bool) & (words == 0)
+    odd = ~has_time & ~is_mistyped
+    # A title may begin with a date: it has words beside that, and the header is still to come.
+    first = np.argmax(~odd & (words == 0))
+    header = np.flatnonzero((odd & (words > 0))[:first]).max(initial=0)
+    odd[:header] |= (words >= numbers)[:header]
+    return odd
+
+
+def _first_readings(rows: pd.DataFrame, odd: np.ndarray, full: np.ndarray) -> int:
+    """The first row of the body. It need not be full: most sensors may begin later."""
+    top = kinds(rows)
+    only_numbers = ~odd & (top == NUMBER).any(axis=1) & ~(top == TEXT).any(axis=1)
+    begins_a_run = pd.Series(only_numbers).rolling(3).sum().shift(-2).to_numpy() == 3
+    is_body = (full & ~odd) | begins_a_run
+    body = int(is_body.argmax()) if is_body.any() else len(top)
+    while body and only_numbers[body - 1]:
+        body -= 1
+    return body
+
+
+def _row_of_names(cells: pd.DataFrame, above: list[int], usual: np.ndarray) -> int:
+    """Of the full rows above the body, the header. A title with commas fills a row too."""
+    if len(above) == 1:
+        return above[0]
+    names = {row: set(cells.iloc[row]) - {""} for row in above}
+    fitting = {row: len(set(cells.iloc[row][usual != BLANK]) - {""}) for row in above}
+    signs = {row: _signs_of_a_title(cells, row, usual) for row in above}
+
+    def is_title(row: int) -> bool:
+        """One sign more will do against a row with as many names; else it takes two."""
+        later = [other for other in above if other > row]
+        return any(signs[row] - signs[other] > (fitting[other] < fitting[row]) for other in later)
+
+    # Of names and units, the names differ more.
+    return max((row for row in above if not is_title(row)), key=lambda row: len(names[row]))
+
+
+def _signs_of_a_title(cells: pd.DataFrame, row: int, usual: np.ndarray) -> int:
+    text = as_text(cells.iloc[row])
+    said = text[text != ""]
+    pairs = said + ", " + said.shift(-1).fillna("")  # a comma may cut a date in two
+    above_times = text[usual == TIME]
+    names_time = above_times.str.fullmatch(DATE_NAMES) | above_times.str.fullmatch(CLOCK_NAMES)
+    signs = [
+        row in cells.attrs.get("prose", ()),
+        is_date(pairs).any() and not is_date(said).iloc[-3:].all(),
+        (text[usual == BLANK] != "").any(),  # it is wider than the table
+        not names_time.any(),
+        said.str.contains(r"^# |:(?: |$)").any(),
+        (cells.iloc[row + 1 : row + 2] == "").all(axis=None),  # an empty row sets it off
+    ]
+    return sum(map(bool, signs))
 
 
 def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:
@@ -65,16 +126,18 @@ def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:
     filled = (cells[:TOP] != "").sum(axis=1).to_numpy()
     enough = max(0.6 * (usual != BLANK).sum(), 2)  # a title fills only a cell or two
     full = filled >= min(enough, filled.max())
-    if cfg.header == "no":
-        return None, int(full.argmax())
+    if (usual != BLANK).sum() > 1:
+        full &= filled > 1
     if np.isin(usual, (NUMBER, TIME)).any():
         odd = unlike_the_body(cells[:TOP], usual)
     else:
         odd = np.arange(len(full)) == full.argmax()
-    body = int(np.argmax(full & ~odd)) if (full & ~odd).any() else len(full)
+    body = _first_readings(cells[:TOP], odd, full)
+    if cfg.header == "no":
+        return None, min(int(full.argmax()), body)
     above = [row for row in range(body) if full[row]]
-    if above:  # of names and units, the names differ more
-        row = max(above, key=lambda row: (cells.iloc[row][cells.iloc[row] != ""].nunique(), -row))
+    if above:
+        row = _row_of_names(cells, above, usual)
         return row, first_body_row(cells, above[-1], body, odd, usual)
     if cfg.header == "yes":
         return body, body + 1
@@ -90,9 +153,11 @@ def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:
 def first_body_row(
     cells: pd.DataFrame, last: int, body: int, odd: np.ndarray, usual: np.ndarray
 ) -> int:
-    """The first row with a time below the `last` row of the header, however few readings it has."""
-    if not (usual == TIME).any():
-        return body
+    """The first step below the `last` row of the header, however few readings it has."""
+    if not (usual == TIME).any():  # then empty rows are steps, but a single one only sets off
+        is_empty = (kinds(cells[last + 1 : body]) == BLANK).all(axis=1)
+        empty = int(is_empty[::-1].cumprod().sum())
+        return body - empty if empty > 1 else body
     return next((row for row in range(last + 1, body) if not odd[row]), body)
 
 

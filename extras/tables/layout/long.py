@@ -13,9 +13,9 @@ from extras.tables.columns import FEW_CODES, conventional_reading, is_code, is_s
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
-from extras.tables.markers import blank_markers
+from extras.tables.markers import to_readings
 from extras.tables.names import CODE_WORDS, VALUE_NAMES, has_word, listed, natural_order
-from extras.tables.numbers import to_numbers
+from extras.tables.plausible import check_long
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import find_sensor_columns
 from extras.tables.times import Times
@@ -46,10 +46,11 @@ def long_series(
         say(f"note: these sensors have very few rows, so their ids may be mistyped: {rare_ids}")
     ids = sorted(rows.index, key=natural_order)  # so that the order of the rows does not matter
     columns = pd.Index(ids).get_indexer(names)
-    values = to_numbers(table[[reading]], cfg, point)
-    blank_markers(values, cfg)
+    values = to_readings(table[[reading]], times.local, cfg, point)
     local = on_calendar_days(times, columns, cfg)
-    return on_grid(values, ids, local, times.offsets, cfg, columns)
+    series = on_grid(values, ids, local, times.offsets, cfg, columns)
+    check_long(series, keys, reading, cfg)
+    return series
 
 
 def find_reading(cells: pd.DataFrame, names: pd.Series, times: Times, cfg: DataConfig) -> str:
@@ -69,5 +70,8 @@ def find_reading(cells: pd.DataFrame, names: pd.Series, times: Times, cfg: DataC
             columns = [name for name in columns if test(name)] or columns
     if len(columns) != 1:
         choices = listed(columns or cells.columns, 20)
-        raise UserError(f"choose the column of readings with --channel: {choices}")
+        raise UserError(
+            f"choose the column of readings with --channel: {choices}"
+            " (or count the rows with --repeats count)"
+        )
     return columns[0]

@@ -7,13 +7,14 @@ time,A,B
 import numpy as np
 
 from data import Series
-from extras.tables.columns import sensor_columns
+from extras.tables.calendars import without_calendar
+from extras.tables.columns import note_doubtful, sensor_columns
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
-from extras.tables.markers import blank_markers
+from extras.tables.markers import to_readings
 from extras.tables.names import listed
-from extras.tables.numbers import to_numbers
+from extras.tables.plausible import check_wide
 from harness.console import UserError
 from harness.reading import check_size
 from harness.sources import DataConfig
@@ -24,14 +25,19 @@ def recognise(table: Table, cfg: DataConfig) -> Series:
     if not names:
         raise UserError(
             f"no column holds readings ({listed(table.cells, 5)}): check the delimiter,"
-            " or name some with --keep-columns"
+            " name some with --keep-columns, or count the rows with --repeats count"
         )
+    table, names = without_calendar(table, names, cfg)
+    note_doubtful(table.cells[names].drop(columns=list(cfg.keep_columns), errors="ignore"))
     show_work(table, "wide", f"{len(names):,}, a column each", listed(names, 4), names)
     check_size(len(table.cells), len(names))
-    values = to_numbers(table.cells[names], cfg, table.point)
-    blank_markers(values, cfg)
+    stamps = None if table.times is None else table.times.local
+    values = to_readings(table.cells[names], stamps, cfg, table.point)
     ids = names if table.headed else [str(n) for n in range(len(names))]
     if table.times is None:
-        return Series(values, ids)
-    local = on_calendar_days(table.times, np.zeros(len(values), int), cfg)
-    return on_grid(values, ids, local, table.times.offsets, cfg)
+        series = Series(values, ids)
+    else:
+        local = on_calendar_days(table.times, np.zeros(len(values), int), cfg)
+        series = on_grid(values, ids, local, table.times.offsets, cfg)
+    check_wide(series, table, cfg)
+    return series
