@@ -12,9 +12,6 @@ Repeats = Literal["auto", "mean", "sum", "last", "count"]
 class TableFlags:
     layout: Layout = "auto"  # tables: a row is a time (wide), a reading (long), or a sensor's day
     time_zone: str = ""  # tables: the zone of the local clock, such as Europe/Berlin or +02:00
-    date_language: str = (
-        ""  # tables: the language of months' names, such as pl, if they leave it open
-    )
     day_start: str = ""  # tables: when a service day begins, such as 04:00; 00:00 moves no row
     clock_unit: ClockUnit = "auto"  # tables: what a time of day counts, if it is one number
     markers: tuple[str, ...] = ()  # tables: cells that mean no reading, such as -1 E07; or none

@@ -110,7 +110,7 @@ def _months(word: str) -> Meanings:
 
 
 def _month_numbers(months: set[str], weekdays: set[str], cfg: DataConfig) -> dict[str, int]:
-    """By the language that knows most of the words. It is kept in cfg, for later files."""
+    """By the language that knows most of the words."""
     if all(map(_english, months)):
         return {word: _english(word) for word in months}
     known = Counter(language for word in months for language in _meanings(word))
@@ -120,17 +120,27 @@ def _month_numbers(months: set[str], weekdays: set[str], cfg: DataConfig) -> dic
         meanings = _meanings(word)
         most = max(known[language] for language in meanings)
         likely = sorted(language for language in meanings if known[language] == most)
-        if cfg.date_language in meanings:
-            likely = [cfg.date_language]
         if len({meanings[language] for language in likely}) > 1:
-            choices = listed(f"{name} ({ENGLISH[meanings[name] - 1].title()})" for name in likely)
-            raise UserError(f"{word} names several months: add --date-language, one of {choices}")
+            likely = _by_zone(word, likely, cfg.time_zone)
         numbers[word] = meanings[likely[0]]
-    fitting = [
-        name for name in sorted(known) if all(_meanings(w).get(name) == numbers[w] for w in months)
-    ]
-    cfg.date_language = cfg.date_language or max(fitting, key=known.__getitem__, default="")
     return numbers
+
+
+def _by_zone(word: str, languages: list[str], zone: str) -> list[str]:
+    """Of languages that dispute a month's name, those that are at home in the --time-zone."""
+    from babel.core import get_global
+
+    homes = {name: get_global("likely_subtags")[name].rpartition("_")[2] for name in languages}
+    zones = {name: get_global("territory_zones")[home] for name, home in homes.items()}
+    local = [name for name in languages if zone in zones[name]]
+    if not local:
+        months = {name: ENGLISH[_meanings(word)[name] - 1].title() for name in languages}
+        choices = listed(f"{zones[name][0]} ({months[name]})" for name in languages)
+        raise UserError(
+            f"the month {word} differs between languages:"
+            f" say where the file is from with --time-zone, one of {choices}"
+        )
+    return local
 
 
 def _meanings(word: str) -> Meanings:

@@ -54,7 +54,6 @@ ACROSS = (times_across, steps_across)  # these find the time in the header, and 
 LAYOUTS = (events, counted_steps, long)  # these read a table; what none of them reads is wide
 SETTLED = (
     "date_order",
-    "date_language",
     "decimal",
     "clock_unit",
     "markers",

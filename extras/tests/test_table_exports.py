@@ -51,16 +51,12 @@ def test_months_in_any_language(read, language, pattern):
     assert_read(read(wide(x=written(DATES, pattern, language))), times=DATES)
 
 
-def test_a_month_that_two_languages_dispute(read, tmp_path):
+def test_a_month_that_two_languages_dispute(read):
     november = HOURS + pd.Timedelta(days=180)
     table = wide(x=written(november, "long", "pl"), hour=november.hour)
-    with pytest.raises(UserError, match=r"--date-language.*pl \(November\)"):
+    with pytest.raises(UserError, match=r"--time-zone.*Europe/Warsaw \(November\)"):
         read(table)
-    assert_read(read(table, date_language="pl"), times=november)
-    read(wide(x=written(DATES, "long", "pl")))
-    cfg = DataConfig(str(tmp_path / "table"))
-    load(cfg)
-    assert cfg.date_language == "pl"  # for a trained model's later files
+    assert_read(read(table, time_zone="Europe/Warsaw"), times=november)
 
 
 def test_english_needs_no_babel(read, monkeypatch):
