@@ -1,10 +1,15 @@
-"""The tests of the four core files. `python test_all.py` runs these and those in extras/tests/."""
+"""The tests of the four files: first an equation a test, then the two stages.
+
+`python test_all.py` needs pytest. Where extras/ is present, it runs the tests there too.
+"""
 
 import csv
+import json
 import math
 import os
 import sys
 import tempfile
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,29 +32,12 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch import nn
 
 import data
 import forecast
 import model
 import pretrain
-from extras.tests.support import (
-    PAPERS,
-    REAL,
-    TINY,
-    array_flags,
-    metrics,
-    needs_real_data,
-    same_weights,
-    stage1,
-    stage2,
-    weights,
-)
-from harness.job import Job
-from harness.machine import Machine, Run
-from harness.sources import DataConfig, load
 from model import AutoencoderConfig, MaskedAutoencoder
 
 CPU = torch.device("cpu")
@@ -57,8 +45,13 @@ CONFIG = AutoencoderConfig(dim=16, layers=2, dropout=0.0)
 TASK = model.Task(6, 12, 12, 300, 288, 7, mean=200.0, std=100.0, train_steps=1000)
 NAME = "gwnet-temporal-spatial"
 both_axes = pytest.mark.parametrize("axis", ["temporal", "spatial"])
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 close = torch.testing.assert_close
+
+ROOT = Path(__file__).resolve().parent
+REAL = Path(os.environ.get("STDMAE_TEST_DATA", ROOT.parent / "shared" / "data"))
+needs_real_data = pytest.mark.skipif(
+    not REAL.is_dir(), reason="the real data is absent: set STDMAE_TEST_DATA"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -166,6 +159,27 @@ def test_each_encoder_mixes_only_its_own_axis(axis, history):
     expected = torch.zeros(6, 8, dtype=torch.bool)
     expected[(slice(None), 3) if axis == "spatial" else (2, slice(None))] = True
     assert torch.equal((before != after).any(-1), expected)
+
+
+@both_axes
+def test_restore_puts_the_guesses_that_the_loss_scores_in_their_places(axis, history):
+    mae = MaskedAutoencoder(axis, CONFIG)
+    mask = torch.tensor([0, 2, 3, 5]), torch.tensor([4, 1])
+    restored, hidden = mae.restore(history, mask=mask)
+    expected = torch.zeros(2, 8, 12, 6, dtype=torch.bool)  # (B, P, L, N)
+    expected.index_fill_(3 if axis == "spatial" else 1, mask[1], True)
+    assert torch.equal(hidden, expected.flatten(1, 2))
+    assert torch.equal(restored[~hidden], history[~hidden])
+    close((restored - history)[hidden].abs().mean(), mae(history, mask=mask))
+
+
+def test_no_attention_call_gets_more_sequences_than_cuda_takes(monkeypatch):
+    sizes, fused = [], F.scaled_dot_product_attention
+    spy = lambda q, *others, **options: sizes.append(len(q)) or fused(q, *others, **options)  # noqa: E731
+    monkeypatch.setattr(F, "scaled_dot_product_attention", spy)
+    q, k, v = torch.randn(3, 140_001, 1, 2, 2)
+    close(model.fused_attention(q, k, v, 0.0), fused(q, k, v))
+    assert sum(sizes) == len(q) and max(sizes) <= 65_535
 
 
 def plain_transformer(ours, x):
@@ -291,8 +305,8 @@ def test_missing_readings_are_filled_from_the_past_and_count_in_no_loss():
 
 @needs_real_data
 def test_pems08_is_scored_as_the_field_does():
-    cfg = DataConfig("PEMS08", str(REAL))
-    series = load(cfg)
+    cfg = data.DataArgs("PEMS08", str(REAL))
+    series = data.load(cfg)
     train, val, test = data.split_windows(series, cfg)
     assert (len(train), len(val), len(test), int(train[-1])) == (10_700, 3_567, 3_566, 10_711)
     assert np.array_equal(series.graph, series.graph.T) and series.graph.sum() == 548
@@ -314,16 +328,16 @@ def test_pems08_is_scored_as_the_field_does():
 )  # fmt: skip
 def test_the_benchmarks_splits(name, counts):
     series = data.Series(np.ones((data.BENCHMARKS[name].shape[0], 1), np.float32), ["0"])
-    assert tuple(map(len, data.split_windows(series, DataConfig(name)))) == counts
+    assert tuple(map(len, data.split_windows(series, data.DataArgs(name)))) == counts
 
 
-@seeded
-@given(st.integers(150, 400), st.integers(1, 14), st.integers(1, 14), st.integers(1, 500))
+@pytest.mark.parametrize("steps, history", [(150, 1), (151, 500), (399, 77)])
+@pytest.mark.parametrize("input_len, horizon", [(1, 1), (1, 14), (14, 1), (12, 12), (5, 9)])
 def test_windows_tile_the_series_and_never_see_ahead(steps, input_len, horizon, history):
     series = data.Series(
         np.arange(steps, dtype=np.float32)[:, None], ["0"]
     )  # each reading is its own step's number
-    now = torch.cat(data.split_windows(series, DataConfig(input_len=input_len, horizon=horizon)))
+    now = torch.cat(data.split_windows(series, data.DataArgs(input_len=input_len, horizon=horizon)))
     line, offsets = data.Timeline(series, CPU), torch.arange(-history, 3)
     assert now.tolist() == list(range(input_len, steps - horizon + 1))
     close(line.future(now, horizon)[:, 0], (now[:, None] + torch.arange(horizon)).float())
@@ -335,8 +349,7 @@ def test_windows_tile_the_series_and_never_see_ahead(steps, input_len, horizon, 
     )
 
 
-@seeded
-@given(st.integers(0, 999), st.integers(1, 20))
+@pytest.mark.parametrize("seed, size", [(0, 1), (1, 2), (2, 7), (3, 19), (4, 20)])
 def test_scores_are_those_of_the_whole_split(seed, size):
     rng = np.random.default_rng(seed)
     prediction, target = (
@@ -385,6 +398,82 @@ def test_the_demo_repeats_and_its_jams_travel_upstream():
 
 # ---- The two stages ------------------------------------------------------------------------------
 
+PAPERS = ["--preset", "small", "--epochs", "2", "--steps", "3"]  # the paper's method, briefly
+TINY = [*PAPERS, "--dim", "8", "--layers", "1", "--tokens", "256", "--history", "96"]  # its stage 1
+TINY += ["--heads", "4", "--expand", "2"]
+SLIM = ["--channels", "4", "--dilations", "6", "5", "--skip-width", "20", "--end-width", "20"]
+SLIM += ["--mlp-width", "20", "--batch", "8"]  # a tiny stage 2
+
+
+@pytest.fixture(scope="session", autouse=True)
+def few_puzzles():
+    """Hundreds of tiny runs follow, whose validation would take most of their time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pretrain, "PUZZLES", 2)
+        yield
+
+
+def words(*arguments):
+    return [str(argument) for argument in arguments]
+
+
+def stage1(*arguments):
+    pretrain.pretrain(words(*arguments))
+
+
+def stage2(*arguments):
+    forecast.forecast(words(*arguments))
+
+
+def array_flags(folder, values=None, sensors=5, days=4):
+    """Save simulated readings and their road graph, and return the flags of a run on them."""
+    series = data.simulate(sensors, days)
+    np.save(folder / "flow.npy", series.values if values is None else values)
+    np.save(folder / "road.npy", series.graph)
+    calendar = ["--interval", "5min", "--start-time", "2024-01-01"]
+    return words(
+        "--data",
+        folder / "flow.npy",
+        "--graph",
+        folder / "road.npy",
+        "--out",
+        folder / "run",
+        *calendar,
+    )
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["weights"]
+
+
+def same_weights(first, second):
+    first, second = weights(first), weights(second)
+    return first.keys() == second.keys() and all(
+        torch.equal(first[name], second[name]) for name in first
+    )
+
+
+@contextmanager
+def stopped_in_epoch(stop):
+    """Ctrl-C, as the first model to get so far begins this epoch."""
+    progress = pretrain.progress
+
+    def interrupt(items, label):
+        if label.startswith(f"epoch {stop}/"):
+            raise KeyboardInterrupt
+        return progress(items, label)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        if (ROOT / "harness").is_dir():
+            patch.setattr("harness.record.progress", interrupt)
+        for script in (pretrain, forecast):
+            patch.setattr(script, "progress", interrupt)
+        yield
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
@@ -395,52 +484,73 @@ def run(tmp_path_factory):
     return folder / "run"
 
 
-def encoder_on_a_timeline(axis):
-    """An encoder, a timeline, two windows, and their whole scaled histories."""
-    cfg = pretrain.PaperEncoder.Config(**vars(CONFIG), history=96)
-    timeline = data.Timeline(data.simulate(6, days=4), CPU)
+def autoencoder_on_a_timeline(axis):
+    mae = MaskedAutoencoder(axis, pretrain.ModelArgs(**vars(CONFIG), history=96))
+    timeline = data.Timeline(data.simulate(6, days=4), CPU).scaled(TASK.mean, TASK.std)
     timeline.values[850:870, 1] = math.nan
-    whole = torch.stack([timeline.values[804:900], timeline.values[904:1000]])
-    scaled = (whole - TASK.mean) / TASK.std
-    return pretrain.PaperEncoder(axis, cfg, TASK), timeline, torch.tensor([900, 1000]), scaled
+    return mae, timeline
 
 
 @both_axes
-def test_rows_in_pieces_add_up_to_the_whole_windows_loss(axis):
-    encoder, timeline, now, whole = encoder_on_a_timeline(axis)
-    now, rows = torch.cartesian_prod(now, torch.arange(encoder.breadth)).T
-    inputs, known = encoder.draw(timeline, now, rows, torch.Generator())
-    machine = Machine(Run(device="cpu"))
-    pieces = list(machine.pieces(inputs, known, footprint=machine.room // 3))
-    loss = sum(encoder(*piece) * share for piece, share in pieces)
-    assert len(pieces) > 3
-    close(loss, MaskedAutoencoder.forward(encoder, whole, mask=inputs[-1]) * TASK.std)
+def test_all_sequences_of_a_window_have_the_whole_windows_loss(axis):
+    mae, timeline = autoencoder_on_a_timeline(axis)
+    now = torch.tensor([900, 1000])
+    breadth, length = pretrain.grid_of(mae, timeline)
+    mask = mae.random_mask(length)
+    sequences = pretrain.cut_out(mae, timeline, *torch.cartesian_prod(now, torch.arange(breadth)).T)
+    close(mae(*sequences, mask), mae(timeline.history(now, 96), mask=mask))
 
 
 @both_axes
-def test_encoding_row_by_row_gives_the_whole_windows_representation(axis):
-    encoder, timeline, now, whole = encoder_on_a_timeline(axis)
-    encoded = encoder.encode(timeline, now, 2, Machine(Run(device="cpu", memory=3e-4)))
-    close(encoded.flatten(2), encoder.represent(whole, keep=2), rtol=1e-4, atol=1e-4)
+def test_validation_scores_the_restored_readings_whatever_the_loss_and_the_masks(axis, monkeypatch):
+    monkeypatch.setattr(pretrain, "PUZZLES", 32)
+    mae, timeline = autoencoder_on_a_timeline(axis)
+    arguments = mae, timeline, torch.arange(900, 1000), TASK.std
+    usual = pretrain.restoration_errors(*arguments)
+    mae.forward = mae.random_mask = None
+    assert pretrain.restoration_errors(*arguments) == usual
+    mae.decode = lambda encoded, _, __, hidden: torch.zeros(len(encoded), len(hidden), 12)
+    size = TASK.std * timeline.history(arguments[2], 96).abs().nanmean().item()
+    assert pretrain.restoration_errors(*arguments)["val_mae"] == pytest.approx(size, rel=0.05)
 
 
 @pytest.mark.parametrize(
-    "interval, patch, steps",
-    [("5min", 12, 2016), ("30s", 120, 20160), ("1h", 4, 168), ("1d", 4, 112)],
-)
-def test_patches_and_history_follow_the_interval(tmp_path, interval, patch, steps):
-    np.save(tmp_path / "long.npy", np.ones((50_000, 2)))
-    flags = dict(data=str(tmp_path / "long.npy"), out=str(tmp_path), interval=interval)
-    encoder, *_ = pretrain.plan("temporal", Job(flags | {"preset": "paper"}))
-    assert (encoder.cfg.patch_len, encoder.cfg.history) == (patch, steps)
+    "interval, days, patch, steps",
+    [("5min", 0, 12, 2016), ("30s", 0, 120, 20160), ("1h", 0, 4, 168), ("1d", 0, 4, 112),
+     ("5min", 1, 288, 2016), ("1h", 1, 24, 168), ("1d", 1, 4, 112), ("5min", 7, 2016, 4032)],
+)  # fmt: skip
+def test_patches_and_history_follow_the_interval(interval, days, patch, steps):
+    source = data.DataArgs("my.npy", interval=interval)
+    task = replace(TASK, interval=source.seconds, train_steps=30_000)
+    cfg = pretrain.settle_history(pretrain.ModelArgs(patch_days=days), {}, task, source)
+    assert (cfg.patch_len, cfg.history) == (patch, steps)
+
+
+def test_muon_takes_near_orthogonal_steps_and_leaves_the_rest_to_adamw():
+    layer = nn.Linear(24, 48)
+    before = [weight.detach().clone() for weight in layer.parameters()]
+    layer.weight.grad = gradient = torch.randn(48, 24) * torch.logspace(-1, 0, 24)
+    layer.bias.grad = torch.full((48,), 7.0)
+    pretrain.make_optimizer(layer, pretrain.TrainingArgs(optimizer="muon", lr=0.1)).step()
+    update = (before[0] - layer.weight.detach()) / (0.1 * 0.2 * 48**0.5)
+    assert (torch.linalg.svdvals(update) - 1).abs().max() < 0.35 and (update * gradient).sum() > 0
+    close(layer.bias.detach(), before[1] - 0.1)
+
+
+def test_a_mixed_batch_has_a_window_from_each_part_of_the_day():
+    time_of_day = torch.arange(0, 5 * 576, 5) % 288
+    args = forecast.ForecastArgs(batch=8, mix_hours=True)
+    batches = forecast.draw_batches(time_of_day, 500, args, torch.Generator())
+    assert (time_of_day[batches] // 36 == torch.arange(8)).all() and len(batches.unique()) > 560
 
 
 def test_each_stage_learns_on_the_demo(tmp_path, capsys):
-    stage1("--out", tmp_path, "--epochs", 1, "--steps", 250, "--tokens", 500, "--layers", 1)
+    sizes = ["--tokens", 500, "--layers", 1, "--dim", 32]
+    stage1("--out", tmp_path, "--epochs", 1, "--steps", 150, *sizes)
     for mask in ("temporal", "spatial"):
         (row,) = csv.DictReader((tmp_path / f"{mask}.csv").open())
         assert float(row["val_restored"]) < float(row["val_trivial"])
-    stage2("--out", tmp_path, "--epochs", 1, "--steps", 250)
+    stage2("--out", tmp_path, "--epochs", 1, "--steps", 150)
     said = capsys.readouterr().out
     assert "MaskedAutoencoder of model.py" in said and "GWNet of model.py" in said
     test = np.load(tmp_path / NAME / "test.npz")
@@ -450,47 +560,53 @@ def test_each_stage_learns_on_the_demo(tmp_path, capsys):
     assert mae < 0.9 * last_value
 
 
-def test_encoders_stay_frozen_unless_they_are_fine_tuned(run):
-    assert not [name for name in weights(run / NAME / "best.pt") if "encoder" in name]
-    caches = set(run.glob("cache/*"))
-    stage2("--out", run, *PAPERS, "--finetune", "--name", "tuned")
-    tuned = weights(run / "tuned/best.pt")
-    for mask in ("temporal", "spatial"):
-        before = weights(run / f"{mask}.pt")["patch_embedding.weight"]
-        assert not torch.equal(tuned[f"tuned.{mask}.patch_embedding.weight"], before)
-    assert set(run.glob("cache/*")) == caches
-
-    job = Job({"out": str(run)})  # best.pt brings the tuned encoders back
-    system = forecast.System(torch.load(run / "tuned/best.pt", weights_only=True), job.machine)
-    scores = data.score(system.forecasts(job.timeline, job.test, "testing"))
-    assert scores["mae"] == pytest.approx(metrics(run / "tuned")["test"]["mae"])
+def test_metrics_say_what_made_them_and_the_logs_have_every_step(run):
+    found = metrics(run / NAME)
+    assert found["config"]["steps"] == 3 and found["stage1"]["spatial"]["config"]["dim"] == 8
+    assert found["code"] == found["stage1"]["temporal"]["code"] == pretrain.code_version()
+    assert bool(found["code"]["commit"]) == (ROOT / ".git").exists()
+    for log in ("temporal", f"{NAME}/log"):
+        epochs, steps = (
+            np.loadtxt(run / (log + end), delimiter=",", skiprows=1)
+            for end in (".csv", ".steps.csv")
+        )
+        np.testing.assert_allclose(steps[:, 1].reshape(2, 3).mean(1), epochs[:, 1], rtol=1e-5)
 
 
-def test_the_cache_equals_encoding_anew_and_serves_no_encoder_that_needs_gradients(run):
-    job = Job({"out": str(run), "dtype": "float32"})
-    system = forecast.System(torch.load(run / NAME / "best.pt", weights_only=True), job.machine)
-    fresh = system.batch(job.timeline, job.val[:5]).representations
-    system.build_cache(job)
-    close(system.batch(job.timeline, job.val[:5]).representations, fresh, rtol=2e-3, atol=2e-3)
-    system.encoders["spatial"].requires_grad_()
-    found = system.batch(job.timeline, job.val[:5]).representations
-    assert found["spatial"].requires_grad and not found["temporal"].requires_grad
+def test_stopped_runs_resume_to_the_same_bits(run, tmp_path):
+    flags = array_flags(tmp_path)
+    with stopped_in_epoch(2):
+        stage1(*flags, *TINY)
+    stage1(*flags, "--resume")  # the spatial encoder had not begun, and keeps its settings too
+    with stopped_in_epoch(2):
+        stage2(*flags, *PAPERS)
+    stage2(*flags, "--resume")
+    for file in ("temporal.last.pt", "spatial.last.pt", f"{NAME}/last.pt"):
+        assert same_weights(run / file, tmp_path / "run" / file)
 
 
-@both_axes
-def test_a_stored_encoder_represents_readings_in_their_own_units(run, axis):
-    saved = torch.load(run / f"{axis}.pt", weights_only=True)
-    mae = MaskedAutoencoder(axis, AutoencoderConfig(dim=8, layers=1, heads=4, expand=2)).eval()
-    mae.load_state_dict(saved["weights"])
-    readings = data.simulate(5, 1).values
-    scaled = (torch.tensor(readings[-96:]) - saved["task"]["mean"]) / saved["task"]["std"]
-    found = pretrain.load_pretrained(run / f"{axis}.pt").represent(readings)
-    close(found, mae.represent(scaled[None])[0], rtol=1e-4, atol=1e-4)
+@pytest.mark.parametrize("tokens", [0, 256])
+def test_the_pieces_of_a_step_add_up_to_the_whole(tmp_path, monkeypatch, tokens):
+    values = data.simulate(5, 2).values
+    values[np.random.default_rng(0).random(values.shape) < 0.3] = np.nan  # so that counts differ
+    flags = [*array_flags(tmp_path, values), "--dtype", "float32", "--lr", 0, "--overwrite"]
+    gradients = {1: [], 3: []}
+    monkeypatch.setattr(nn.BatchNorm1d, "forward", lambda self, x: x * self.weight + self.bias)
+
+    def note(weights, limit):
+        gradients[pieces].append([w.grad.clone() for w in weights if w.grad is not None])
+
+    monkeypatch.setattr(nn.utils, "clip_grad_norm_", note)
+    for pieces in gradients:
+        stage1(*flags, *TINY, "--tokens", tokens, "--batch", 4, "--accumulate", pieces)
+        stage2(*flags, *PAPERS, *SLIM, "--accumulate", pieces)
+    assert len(gradients[1]) == 18
+    close(gradients[3], gradients[1], rtol=1e-3, atol=1e-3)
 
 
 def test_later_steps_reach_nothing_earlier_and_a_seed_repeats(run, tmp_path):
     values = data.simulate(5, 4).values
-    _, val, _ = data.split_windows(data.Series(values, []), DataConfig())
+    _, val, _ = data.split_windows(data.Series(values, []), data.DataArgs())
     values[int(val[-1]) + 12 :] *= 3  # steps that only test windows touch
     flags = array_flags(tmp_path, values)
     stage1(*flags, *TINY)
@@ -515,14 +631,6 @@ def test_other_lengths(tmp_path, capsys, input_len, horizon):
     stage2(*flags, "--keep", 2, "--name", "x", "--channels", 4)
     assert np.load(tmp_path / "run/x/test.npz")["prediction"].shape[1:] == (horizon, 5)
     assert ("curriculum" in capsys.readouterr().out) == (horizon > 1)
-
-
-def test_one_sensor_runs_with_the_temporal_encoder_alone(tmp_path, capsys):
-    flags = array_flags(tmp_path, sensors=1)
-    stage1(*flags, *TINY)
-    stage2(*flags, *PAPERS)
-    assert capsys.readouterr().out.count("the spatial encoder is left out") == 2
-    assert metrics(tmp_path / "run/gwnet-temporal")["test"]["mae"] > 0
 
 
 def test_the_published_schedule(tmp_path, monkeypatch):
@@ -552,5 +660,3 @@ def test_the_published_schedule(tmp_path, monkeypatch):
     ]
     stage2(*array_flags(tmp_path, days=1), *flags, "--epochs", 19)
     assert rates == [2e-3] + [1e-3] * 17 + [5e-4] and lengths == [1] * 6 + [2] * 6 + [3] * 6 + [4]
-    stage2(*array_flags(tmp_path, days=1), *flags, "--lr", 0, "--patience", 2, "--name", "stuck")
-    assert len((tmp_path / "run/stuck/log.csv").read_text().splitlines()) == 1 + 3

@@ -1,9 +1,9 @@
-"""Run one of the papers' studies, and write its table to OUT/STUDY.md and OUT/STUDY.csv.
+"""Run one of the papers' studies, and write its table to OUT/STUDY.md, .csv and .tex.
 
     python -m extras.ablate STUDY [--seeds 0 1 2] [--only ROW ...] [data flags]
 
-Each row is a pretrain.py and a forecast.py command with --resume, so encoders, caches and finished
-runs are reused, and a stopped study goes on where it was.
+Each row is a pretrain.py and a forecast.py command with --resume, so encoders and finished runs
+are reused, and a stopped study goes on where it was. A run that other code began is never reused.
 """
 
 import argparse
@@ -21,8 +21,9 @@ import torch
 
 import forecast
 import pretrain
-from data import score
+from data import PROJECT, score
 from extras import encoders
+from extras.measure import latex
 from extras.measure.studies import BOTH, PUBLISHED, STUDIES, Row  # noqa: F401 (they were released here)
 from harness.checkpoints import family_of, load_checkpoint
 from harness.console import UserError, command, say
@@ -32,7 +33,10 @@ from harness.flags import Parser, layered, parse
 from harness.job import Job
 from harness.machine import Run
 from harness.sources import DataConfig
+from harness.stage1 import FLAGS
+from harness.stage2 import System
 from model import Batch
+from pretrain import Settings, check_replaceable, code_digest, read_checkpoint
 
 LONGEST_HISTORY = 14  # days
 SCORES = ("val_mae", "test_mae", "test_rmse", "test_mape")
@@ -45,7 +49,8 @@ COLUMNS = (
     "paper's MAE",
     "minutes, stage 1 + 2",
 )
-ABOUT_PRESET = {"paper": "", "small": ", the paper's method in a smaller size and schedule"}
+_RESIZED = ", the paper's method in other sizes and another schedule"
+ABOUT_PRESET = {"paper": "", "small": _RESIZED, "long": _RESIZED}
 
 # ---- Running a row -------------------------------------------------------------------------------
 
@@ -56,7 +61,7 @@ def slug(flags: Sequence[str]) -> str:
 
 def shuffled_scores(best: Path, setup: Job) -> dict[str, Any]:
     """A trained model's scores when its input steps come in a fixed random order."""
-    system = forecast.System(load_checkpoint(best, "forecaster"), setup.machine)
+    system = System(load_checkpoint(best, "forecaster"), setup.machine)
     order = torch.randperm(setup.data.input_len, generator=torch.Generator().manual_seed(0))
 
     def shuffle(_: object, arguments: tuple[Batch]) -> tuple[Batch]:
@@ -73,7 +78,7 @@ def shuffled_scores(best: Path, setup: Job) -> dict[str, Any]:
 
 def _histories(stage1: list[str], job: Job) -> list[int]:
     """The --history that reaches 0, 1, 2, ... days back, for the encoder that will read it."""
-    flags = parse([*stage1, "--history", "1"], "", pretrain.FLAGS, {}, encoders.configs)
+    flags = parse([*stage1, "--history", "1"], "", FLAGS, {}, encoders.configs)
     preset = flags.get("preset", job.run.preset)
     with contextlib.redirect_stdout(io.StringIO()):  # pretrain.py will say which it is
         kind = encoders.choose("temporal", preset, flags)
@@ -86,6 +91,32 @@ def _histories(stage1: list[str], job: Job) -> list[int]:
 def _logged_seconds(log: Path) -> float:
     with log.open() as file:
         return sum(float(epoch["seconds"]) for epoch in csv.DictReader(file))
+
+
+def _other_code(saved: Settings) -> list[str]:
+    """The files that have been edited since they began this run."""
+    if "code" not in saved:
+        return ["the code of an earlier release"]
+    unread = {"commit"}
+    if saved["kind"] == "encoder":
+        unread |= {"forecast.py", str(Path("harness/stage2.py"))}
+    return [
+        name
+        for name, digest in saved["code"].items()
+        if name not in unread and not ((PROJECT / name).exists() and code_digest(name) == digest)
+    ]
+
+
+def _resuming(last_states: list[Path], kind: str, job: Job) -> list[str]:
+    """The flag that reuses these runs; none if other code made them and they may be replaced."""
+    for path in filter(Path.exists, last_states):
+        edited = _other_code(read_checkpoint(path, kind))
+        if edited and job.run.overwrite:
+            return []
+        if edited:
+            remedy = "give the study another --out, or add --overwrite to compute it anew"
+            raise UserError(f"{path} was computed by other code ({', '.join(edited)}): {remedy}")
+    return ["--resume"]
 
 
 def run_row(
@@ -107,8 +138,9 @@ def run_row(
     commands = [shlex.join(["python", "forecast.py", *second])]
     if row.encoders:
         commands.insert(0, shlex.join(["python", "pretrain.py", *first]))
-        pretrain.pretrain([*first, "--resume"])
-    forecast.forecast([*second, "--resume"])
+        last_states = [run / f"{mask}.last.pt" for mask in row.encoders]
+        pretrain.pretrain(first + _resuming(last_states, "encoder", setup))
+    forecast.forecast(second + _resuming([run / name / "last.pt"], "forecaster", setup))
 
     metrics = json.loads((run / name / "metrics.json").read_text())
     if row.shuffled:
@@ -162,7 +194,18 @@ def write_tables(path: Path, summaries: list[dict[str, Any]], title: str) -> str
     writer.writeheader()
     writer.writerows(summaries)
     write(path.with_suffix(".csv"), lambda file: file.write(sheet.getvalue().encode()))
+
+    source = latex.table(title, COLUMNS, rows[2:])
+    write(path.with_suffix(".tex"), lambda file: file.write(source.encode()))
     return table
+
+
+def _check_tables(path: Path, job: Job) -> None:
+    """A study replaces its own earlier tables, which it knows by how they begin."""
+    for suffix, start in {".md": b"Study `", ".csv": b"row,seeds,", ".tex": b"% Study `"}.items():
+        file = path.with_suffix(suffix)
+        ours = file.is_file() and file.read_bytes().startswith(start)
+        check_replaceable([file], [job.data.data, job.data.graph], ours or job.run.overwrite)
 
 
 def _title(study: str, seeds: list[int], published: bool, job: Job) -> str:
@@ -208,13 +251,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     data = job.data
     published = (data.data, data.input_len, data.horizon, data.split) == ("PEMS08", 12, 12, "")
     title = _title(args.study, seeds, published, job)
+    _check_tables(Path(out, args.study), job)
     summaries = []
     for row in rows:
         say(f"\n== {args.study}: {row.label}")
         runs = [run_row(row, seed, args, shared, job) for seed in seeds]
         summaries.append(summarise(row, runs, published))
         table = write_tables(Path(out, args.study), summaries, title)
-    say(f"\n{table}\n\nwritten to {Path(out, args.study)}.md and .csv")
+    say(f"\n{table}\n\nwritten to {Path(out, args.study)}.md, .csv and .tex")
 
 
 if __name__ == "__main__":

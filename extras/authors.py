@@ -25,8 +25,8 @@ from harness.idle import data_reasons, note_idle
 from harness.job import Job
 from harness.locks import lock
 from harness.sources import DataConfig
+from harness.stage1 import validate_encoder
 from model import Task
-from pretrain import validate_encoder
 
 INTERVAL = 300  # seconds between the steps of every benchmark
 MASKS = {"T": "temporal", "S": "spatial"}

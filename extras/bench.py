@@ -21,13 +21,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from extras.measure import one_step
+from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
 from harness.console import UserError, command, say
 from harness.files import write
 from harness.flags import build, parse
 from harness.machine import Machine, Run
 from model import position_encoding, transitions
+from pretrain import choose_device
 
 Step = Callable[[], object]
 STATUS = Path("/proc/self/status")
@@ -173,23 +174,19 @@ def baseline(name: str, bench: Bench, device: torch.device) -> Step:
 
 def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> Step:
     days = bench.history // 120 + 1  # enough for that history
-    where = dict(device=bench.device, dtype=dtype)
-    job = one_step.simulated_job(folder, bench.sensors, days, preset="paper", **where)
-    flags = dict(history=bench.history, dropout=0.1 * dropout, batch=1)
+    flags = one_step.simulated_flags(folder, bench.sensors, days)
+    flags |= dict(preset="paper", device=bench.device, dtype=dtype)
+    first = flags | dict(history=bench.history, dropout=0.1 * dropout, batch=1)
+    if choose_device(bench.device).type == "cpu":  # a window's worth, in pieces that fit the cache
+        tokens = bench.sensors * bench.history // 12
+        piece = 2048 if dtype == "float32" else 4096
+        first |= dict(tokens=tokens, accumulate=math.ceil(tokens / piece))
     if name.startswith("pretrain"):
-        return one_step.pretraining(job, name.removeprefix("pretrain_"), **flags)[1]
-    encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in MASKS}
-    system, step = one_step.forecasting(
-        job, encoders, dropout=0.3 * dropout, curriculum=0, batch=BATCH
-    )
-    if name == "encode":
-        now = job.val[:1]
-        return job.machine.autocast()(
-            lambda: [system.represent(m, job.timeline, now) for m in MASKS]
-        )
-    one_step.keep_only(job, BATCH)
-    system.build_cache(job)
-    return step
+        return script_steps._pretraining(first, name.removeprefix("pretrain_"))
+    for mask in MASKS:
+        script_steps._pretraining(first, mask)
+    second = flags | dict(dropout=0.3 * dropout, curriculum=0, batch=BATCH)
+    return script_steps._encoding(second) if name == "encode" else script_steps._forecasting(second)
 
 
 # ---- Measuring -----------------------------------------------------------------------------------------------------

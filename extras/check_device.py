@@ -27,6 +27,7 @@ from harness.console import command, say
 from harness.flags import Settings, build, parse, spelled
 from harness.job import Job
 from harness.machine import Machine, Run
+from harness.stage2 import System
 
 SENSORS = 8
 DAYS = 4
@@ -74,7 +75,7 @@ def stored_error(preset: str, flags: Settings, folder: Path, scoring: Settings) 
         pretrain.pretrain(words)
         forecast.forecast([*words, "--name", "run"])
     job = Job({"out": str(best.parents[1])} | scoring)
-    system = forecast.System(load_checkpoint(best, "forecaster"), job.machine)
+    system = System(load_checkpoint(best, "forecaster"), job.machine)
     return score(system.forecasts(job.timeline, job.test, "testing"))["mae"]
 
 

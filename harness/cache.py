@@ -39,7 +39,8 @@ class Cache:
     ) -> None:
         machine = job.machine
         # The test split is read once a run. It is kept for later runs, unless the data is large.
-        splits = (job.train, job.val) if stage.pairs else (job.train, job.val, job.test)
+        train = job.train[:: stage.stride]
+        splits = (train, job.val) if stage.pairs else (train, job.val, job.test)
         self.windows = windows = torch.cat(splits)
         self.probed = windows[torch.linspace(0, len(windows) - 1, PROBES).long()]
         with torch.no_grad(), machine.autocast(), CodeThatRuns() as code:
@@ -132,9 +133,15 @@ def check_space(folder: Path, needed: int) -> None:
     free = shutil.disk_usage(folder).free
     if needed > free:
         raise UserError(
-            f"the cache of representations needs {needed / 1e9:.1f} GB in {folder}, "
-            f"and {free / 1e9:.1f} GB are free: make room, or take fewer windows with --pairs"
+            f"the cache of representations needs {_size(needed)} in {folder}, "
+            f"and {_size(free)} are free: make room, or take fewer windows with --pairs"
         )
+
+
+def _size(count: int) -> str:
+    units = {"GB": 1e9, "MB": 1e6, "kB": 1e3}
+    unit = next((unit for unit, size in units.items() if count >= size), "kB")
+    return f"{count / units[unit]:.1f} {unit}"
 
 
 def dump(pieces: Iterable[Tensor], file: BinaryIO) -> None:

@@ -1,74 +1,45 @@
-"""What the user sees: lines, progress, and a mistake as a short message."""
+"""What the general trainer says of itself, and the core's ways to speak."""
 
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
 
-import torch.distributed as dist
 from torch import nn
 
-from harness.ranks import RANK
-
-PROJECT = Path(__file__).parents[1]
-LOST_PEER = ("Connection closed by peer", "Connection reset by peer")
-
-
-class UserError(ValueError):
-    """A mistake of the user's: shown as its cause and remedy, without a traceback."""
+from data import PROJECT, released, say
+from data import UserError as UserError
+from model import GWNet, MaskedAutoencoder
+from pretrain import command as command
+from pretrain import progress as progress
+from pretrain import stop as stop
 
 
-def say(text: str) -> None:
-    if RANK == 0:  # under torchrun, one process speaks for all
-        encoding = sys.stdout.encoding or "utf-8"  # it may lack the letters of a sensor's id
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+def _written_as(model: nn.Module) -> tuple[str, Path]:
+    """The class and the file that a model's code is in: for one that only adapts another, the other's."""
+    kind = getattr(model, "written_as", type(model))
+    file = Path(sys.modules[kind.__module__].__file__ or "")
+    return kind.__name__, file.relative_to(PROJECT) if file.is_relative_to(PROJECT) else file
 
 
 def announce(role: str, model: nn.Module) -> None:
-    """Name the file that a model's code is in: for one that only adapts another, the other's."""
-    written_as = getattr(model, "written_as", type(model))
-    module = sys.modules[written_as.__module__]
-    file = Path(module.__file__ or "")
-    if file.is_relative_to(PROJECT):
-        file = file.relative_to(PROJECT)
+    name, file = _written_as(model)
     count = sum(weight.numel() for weight in model.parameters())
-    say(f"{role}: {written_as.__name__} of {file.as_posix()}, {count:,} parameters")
+    say(f"{role}: {name} of {file.as_posix()}, {count:,} parameters")
 
 
-def progress(items: Sequence[Any], label: str) -> Iterator[Any]:
-    """Show the time that a loop has left: in place on a terminal, else every half minute."""
-    begun = shown = time.monotonic()
-    terminal = sys.stdout.isatty()
-    pause = 0.5 if terminal else 30
-    for done, item in enumerate(items, 1):
-        yield item
-        if RANK == 0 and time.monotonic() - shown > pause:
-            shown = time.monotonic()
-            left = (shown - begun) / done * (len(items) - done)
-            minutes, seconds = divmod(round(left), 60)
-            line = f"  {label}: {done}/{len(items)}, {minutes}:{seconds:02} left"
-            print(line, end="\033[K\r" if terminal else "\n", flush=True)
-    if terminal:
-        print("\033[K", end="")
+def _about_the_trainer(script: str, reason: str, models: Sequence[nn.Module]) -> str:
+    """Why `script` handed this run over, what it trains, and whether edits reach that."""
+    lines = [f"note: {reason} takes the general trainer in harness/, not the loop of {script}."]
+    all_of_model_py = True
+    for model in models:
+        name, file = _written_as(model)
+        reach = "reach" if isinstance(model, MaskedAutoencoder | GWNet) else "do NOT reach"
+        lines.append(f"Its model is {name} of {file.as_posix()}, which edits to model.py {reach}.")
+        all_of_model_py &= file == Path("model.py")
+    if not all_of_model_py:
+        lines.append("For model.py's own, give --preset small, and no flag of another model.")
+    return "\n  ".join(dict.fromkeys(lines))
 
 
-def stop(message: str, status: int = 2) -> NoReturn:
-    print(message, file=sys.stderr)
-    sys.exit(status)
-
-
-def command(stage: Callable[[], None]) -> None:
-    """Run a stage from the command line, where a mistake is a message and not a traceback."""
-    try:
-        stage()
-    except KeyboardInterrupt:
-        stop("\nstopped: add --resume to the same command to go on", 130)
-    except (UserError, OSError) as error:
-        stop(f"error: {error}")
-    except RuntimeError as error:
-        if not any(words in str(error) for words in LOST_PEER):
-            raise
-        stop(f"error: process {RANK} lost another process, whose own message names the cause")
-    if dist.is_initialized():
-        dist.destroy_process_group()
+__getattr__ = partial(released, __name__)

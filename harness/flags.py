@@ -1,18 +1,17 @@
-"""A dataclass's fields are flags, and its comments their help. A preset is a dictionary of them."""
+"""The flags of the general trainer and of the other commands, with comments for their help."""
 
 import argparse
 import inspect
 import re
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import fields
-from functools import cache
-from typing import Any, NoReturn, get_args, get_origin, get_type_hints
+from functools import cache, partial
+from typing import Any, NoReturn, get_type_hints
 
-from harness.console import UserError, stop
-
-Settings = dict[str, Any]
-SHARES = ("dropout", "beta2")  # flags that stay below 1
+from data import released
+from pretrain import Settings, argument_options, checked, names, spelled, stop
+from pretrain import build as build
+from pretrain import layered as layered
 
 
 class Parser(argparse.ArgumentParser):
@@ -24,14 +23,6 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         stop(f"error: {message}. See --help")
-
-
-def spelled(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def names(*classes: Any) -> set[str]:
-    return {field.name for cls in classes for field in fields(cls)}
 
 
 def parse(
@@ -57,13 +48,10 @@ def parse(
                 text = help_text(cls, name, presets)
                 group.add_argument(spelled(name), help=text, **argument_options(kind))
 
+    if "period" in defaults:
+        defaults["period"] = defaults["period"] or 0  # there, 0 has a meaning
     flags = vars(parser.parse_args(argv))
-    for name, value in flags.items():
-        many = isinstance(value, list)
-        for each in value if many else [value]:
-            check_range(name, each, defaults[name])
-        flags[name] = tuple(value) if many else value
-    return flags
+    return {name: checked(name, value, defaults[name]) for name, value in flags.items()}
 
 
 def peek(argv: Sequence[str] | None, name: str, default: str) -> str:
@@ -71,14 +59,6 @@ def peek(argv: Sequence[str] | None, name: str, default: str) -> str:
     parser = Parser(add_help=False)
     parser.add_argument(spelled(name), nargs="?", default=default, const=default)
     return getattr(parser.parse_known_args(argv)[0], name)
-
-
-def argument_options(kind: Any) -> Settings:
-    if get_origin(kind) is tuple:
-        return argument_options(get_args(kind)[0]) | {"nargs": "+"}
-    if kind is bool:
-        return {"action": argparse.BooleanOptionalAction}
-    return {"choices": get_args(kind)} if get_args(kind) else {"type": kind}
 
 
 def help_text(cls: Any, name: str, presets: dict[str, Settings]) -> str:
@@ -98,32 +78,9 @@ def source_of(cls: Any) -> str:
         return ""
 
 
-def check_range(name: str, value: Any, default: Any) -> None:
-    if type(value) not in (int, float):
-        return
-    zero_has_a_meaning = default == 0 and name != "history" or name == "period"
-    least = 1 if type(value) is int and not zero_has_a_meaning else 0
-    if not least <= value < (1 if name in SHARES else 2**31):
-        raise UserError(f"{spelled(name)} {value} is out of range: see --help")
-
-
-def build(cls: Any, settings: Settings) -> Any:
-    """A dataclass from those of the settings that are its fields."""
-    try:
-        return cls(**{name: settings[name] for name in names(cls) if name in settings})
-    except ValueError as error:
-        raise UserError(error) from None
-
-
-def layered(presets: dict[str, Settings], *words: str) -> Settings:
-    """Merge, in order, the entries whose names use only these words: "paper", "paper spatial"."""
-    settings: Settings = {}
-    for name, entry in presets.items():
-        if set(name.split()) <= set(words):
-            settings |= entry
-    return settings
-
-
 def overlaid(under: dict[str, Settings], over: dict[str, Settings]) -> dict[str, Settings]:
     """Both sets of presets. Where both have an entry, it holds the settings of both."""
     return {name: under.get(name, {}) | over.get(name, {}) for name in under | over}
+
+
+__getattr__ = partial(released, __name__)

@@ -5,13 +5,13 @@ without effect, and why. The same for the data flags and the schedule is here.
 """
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 from harness.console import say
 from harness.flags import Settings, names, spelled
 from harness.seams import PAPER_PRESETS
 from harness.table_flags import TableFlags
+from pretrain import idle_data_flags, idle_training_flags
 
 Reasons = dict[str, str]  # a flag's name → why it has no effect
 TABLE_FLAGS = {"time_column", "sensor_column", "keep_columns", "drop_columns", "header"}
@@ -34,12 +34,8 @@ def idle_reasons(job: Any, record: Any, steps: int, *configs: Any) -> Reasons:
     """All the reasons for one model's training, whose epochs have `steps` steps."""
     reasons = data_reasons(job) | schedule_reasons(record.schedule, steps)
     stored = record.header["config"]
-    if (
-        stored["optimizer"] == "adamw"
-        and not stored["weight_decay"]
-        and job.run.preset in PAPER_PRESETS
-    ):
-        reasons["optimizer"] = "without --weight-decay, adamw is adam"
+    if job.run.preset not in PAPER_PRESETS:  # there, adamw takes the place of muon
+        reasons.pop("optimizer", None)
     if stored.get("tokens"):
         reasons["batch"] = "--tokens sizes a step: add --tokens 0"
     if stored.get("family") != "portable":
@@ -53,30 +49,17 @@ def idle_reasons(job: Any, record: Any, steps: int, *configs: Any) -> Reasons:
 
 def data_reasons(job: Any) -> Reasons:
     cfg = job.data
-    reasons: Reasons = {}
-    if job.benchmark:
-        array = cfg.data.startswith("PEMS0")
-    else:
-        array = job.demo or Path(cfg.data).suffix.lower() in (".npy", ".npz")
-        reasons["data_dir"] = "--data names no benchmark"
-    if array:
-        reasons |= dict.fromkeys(TABLE_FLAGS, "the data is not a table")
-        reasons["time_zone"] = "an array's times are taken as they are"
+    reasons = {name: why for name, why in idle_data_flags(cfg).items() if why}
     if "history" in job.flags:
         reasons["weeks"] = "--history is given"
-    if job.demo:
-        reasons["channel"] = "the demo has one channel"
-    if cfg.graph == "none" or not (cfg.graph or job.benchmark):
-        reasons["graph_kind"] = "no graph file is read"
+    if not cfg.is_table:
+        reasons |= dict.fromkeys(TABLE_FLAGS, "the data is not a table")
+        reasons["time_zone"] = "an array's times are taken as they are"
     return reasons
 
 
 def schedule_reasons(schedule: Any, steps: int) -> Reasons:
-    reasons: Reasons = {}
-    if not any(epoch < schedule.epochs for epoch in schedule.milestones):
-        reasons["decay"] = "no milestone comes before the last epoch"
-    if schedule.milestones and min(schedule.milestones) >= schedule.epochs:
-        reasons["milestones"] = "none comes before the last epoch"
+    reasons = {name: why for name, why in idle_training_flags(schedule).items() if why}
     if schedule.patience >= schedule.epochs - (not schedule.validate_first) and schedule.patience:
         reasons["patience"] = f"there are only {schedule.epochs} epochs"
     if schedule.steps > steps:
@@ -95,7 +78,7 @@ def forecasting_reasons(job: Any, record: Any, system: Any, cfg: Any) -> Reasons
     if all(length == 1 for length, _ in task.encoders.values()):
         reasons["keep"] = "the encoders have only one output to keep"
     if not task.encoders:
-        unused = ("keep", "mlp_width", "history", "mask_ratio", "finetune")
+        unused = ("keep", "mlp_width", "history", "mask_ratio", "finetune", "pretrained")
         reasons |= dict.fromkeys(unused, "there are no encoders")
     if not stage.curriculum:
         reasons["warm_epochs"] = "there is no --curriculum"

@@ -1,16 +1,15 @@
 """How both stages begin: the run's folder, the machine, the preset and the data."""
 
-import os
 import time
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from data import BENCHMARKS, Timeline, split_windows
-from harness.checkpoints import load_checkpoint, load_if_there
+from data import BENCHMARKS, Timeline, read_benchmark, split_windows
 from harness.console import UserError, say
 from harness.files import digest
 from harness.flags import Settings, build, names
@@ -18,13 +17,26 @@ from harness.idle import note_unused
 from harness.machine import Machine, Run
 from harness.ranks import WORLD, by_first
 from harness.seams import extra
-from harness.sources import DataConfig, load, read_benchmark
+from harness.sources import DataConfig, load
+from pretrain import (
+    allowed_history,
+    choose_preset,
+    data_args,
+    describe_task,
+    encoder_files,
+    latest_encoder,
+    run_folder,
+    to_resume,
+)
 
 
 class Job:
-    """One call of a stage: its flags, its machine and its data."""
+    """One call of a stage: its flags, its machine and its data.
 
-    def __init__(self, flags: Settings, inherit: bool = True) -> None:
+    Without --preset, it takes that of the latest encoder in the folder to `follow`, if any.
+    """
+
+    def __init__(self, flags: Settings, inherit: bool = True, follow: Path | None = None) -> None:
         self.begun = time.monotonic()
         self.flags = flags
         self.run = locate(flags)
@@ -32,7 +44,8 @@ class Job:
         self.data = by_first(lambda: data_config(flags, self.run, inherit))
         self.demo = self.data.data == "demo"
         if self.run.preset == "auto":
-            self.run.preset = self.usual_preset()
+            earlier = by_first(lambda: latest_encoder(follow)) if follow else {}
+            self.run.preset = earlier.get("preset") or self.usual_preset()
         where = f"on {machine.device} in {machine.precision}, writing to {self.run.out}"
         say(f"preset {self.run.preset}, {where}")
 
@@ -47,24 +60,12 @@ class Job:
         self.benchmark = BENCHMARKS.get(self.data.data)
 
     def usual_preset(self) -> Any:
-        if self.demo:
-            return "small"
-        return "paper" if self.machine.cuda and self.data.data in BENCHMARKS else "cpu"
+        return choose_preset({}, self.data, self.machine.device, {})
 
     def facts(self, train_steps: int) -> Settings:
         """What a model may know of the data, with the scaler of its first `train_steps` steps."""
-        mean, std = self.timeline.scaler(train_steps)
-        return dict(
-            sensors=len(self.series.ids),
-            input_len=self.data.input_len,
-            horizon=self.data.horizon,
-            interval=self.series.interval,
-            slots=self.timeline.slots,
-            weekdays=self.timeline.weekdays,
-            mean=mean,
-            std=std,
-            train_steps=train_steps,
-        )
+        facts = asdict(describe_task(self.timeline, self.data, train_steps))
+        return {name: facts[name] for name in facts if name not in ("graph", "encoders")}
 
     def possible(self, flag: str, encoders: Sequence[str]) -> list[str]:
         """Those of the `encoders` that this data allows: one sensor has no others to attend to."""
@@ -78,15 +79,7 @@ class Job:
 
     def allowed_history(self, wanted: int, train_steps: int) -> int:
         """--history if it is given, and else `wanted`. Some windows must have all of it."""
-        limit = train_steps * 4 // 5
-        history = self.flags.get("history", wanted)
-        if history <= limit:
-            return history
-        if "history" in self.flags:
-            remedy = f"take at most {limit}, 4/5 of training"
-            raise UserError(f"--history {history} is too long for this data: {remedy}")
-        say(f"note: the history is shortened from {history} steps: this data allows {limit}")
-        return limit
+        return allowed_history(self.flags.get("history", wanted), self.flags, train_steps)
 
     def batches(self, schedule: Any) -> tuple[int, int]:
         """How many windows a step has, and how many steps an epoch."""
@@ -104,7 +97,7 @@ class Job:
         say(f"--pairs {pairs}: {most:,} training and {len(self.val):,} validation windows are used")
 
     def encoder_files(self, name: str) -> list[Path]:
-        return [Path(self.run.out, name + suffix) for suffix in (".pt", ".last.pt", ".csv")]
+        return encoder_files(Path(self.run.out), name)[:3]
 
     def conditions(self) -> Settings:
         """What must stay the same for a run to be resumed, beside its settings."""
@@ -117,20 +110,14 @@ class Job:
 
     def resumed(self, last_file: Path, kind: str) -> Settings:
         """The settings of the run that --resume goes on with; empty if there is none."""
-        last = load_if_there(last_file, kind) if self.run.resume else None
-        if last is None or last["config"]["fingerprint"] != self.fingerprint:
-            return {}
-        stored = last["config"]
-        other_flags = any(stored.get(name, value) != value for name, value in self.flags.items())
-        preset = last.get("preset") or self.run.preset  # format 1 did not keep it
-        other_preset = "preset" in self.flags and preset != self.run.preset
-        if self.run.overwrite and (other_flags or other_preset):
-            return {}
-        if other_preset:
-            was = f"other settings, preset (was {preset})"
-            raise UserError(f"cannot resume {last_file}: {was}")
-        say(f"resuming {last_file} under its own settings, whatever the preset says today")
-        return stored
+        best = last_file.with_name(last_file.name.removesuffix(".last.pt") + ".pt")
+        files = [best if kind == "encoder" else last_file.with_name("best.pt"), last_file]
+        conditions = {name: self.conditions()[name] for name in ("fingerprint", "windows")}
+        last = by_first(lambda: to_resume(files, kind, self.flags, conditions))
+        if last:
+            self.run.seed = last["config"]["seed"]
+            say(f"resuming {last_file} under its own settings, whatever the preset says today")
+        return last.get("config", {})
 
 
 def sample(windows: Tensor, count: int) -> Tensor:
@@ -141,20 +128,13 @@ def sample(windows: Tensor, count: int) -> Tensor:
 
 def locate(flags: Settings) -> Run:
     run = build(Run, flags)
-    run.out = run.out or str(Path("runs", Path(flags.get("data", "demo")).stem))
+    run.out = str(run_folder(flags))
     return run
 
 
 def data_config(flags: Settings, run: Run, inherit: bool) -> DataConfig:
     """The data flags, over those of the folder's latest encoder: none is typed twice."""
-    flags = dict(flags)
-    for name in ("data", "data_dir", "graph"):
-        if flags.get(name, "") not in ("", "demo", "none", *BENCHMARKS):
-            flags[name] = os.path.abspath(flags[name])
-    encoders = sorted(Path(run.out).glob("*.pt"), key=os.path.getmtime)
-    if inherit and encoders:
-        flags = load_checkpoint(encoders[-1], "encoder")["data"] | flags
-    return build(DataConfig, flags)
+    return data_args(DataConfig, flags, latest_encoder(Path(run.out)) if inherit else {})
 
 
 def inspect_data(flags: Settings) -> None:

@@ -1,13 +1,13 @@
-"""Keeping other runs off a file. SQLite's lock is portable, and ends however its process dies."""
+"""The core's lock, for several processes, and with waiting."""
 
 import sqlite3
 import time
-import uuid
 from contextlib import closing
 from pathlib import Path
 
 from harness.console import UserError, say
 from harness.ranks import by_first
+from pretrain import can_lock, try_lock
 
 POLL = 0.5  # seconds between tries: in Python, so that Ctrl-C is heard and no collective times out
 
@@ -36,26 +36,3 @@ def lock(path: Path, wait: float = 0) -> closing[sqlite3.Connection]:
         while not by_first(claim):
             time.sleep(POLL)
     return closing(held[0])
-
-
-def try_lock(file: Path) -> sqlite3.Connection | None:
-    try:
-        holder = sqlite3.connect(file, timeout=0)
-    except sqlite3.Error as error:
-        raise UserError(f"cannot claim {file} ({error}): check the folder's rights") from None
-    try:
-        holder.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-    except sqlite3.Error:
-        holder.close()
-        return None
-    return holder
-
-
-def can_lock(folder: Path) -> bool:
-    """SQLite reports a disk without locks as busy. But no one holds a file of a fresh name."""
-    fresh = folder / f".{uuid.uuid4().hex}.lock"
-    holder = try_lock(fresh)
-    if holder is not None:
-        holder.close()
-    fresh.unlink(missing_ok=True)
-    return holder is not None

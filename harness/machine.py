@@ -2,39 +2,27 @@
 
 import inspect
 import math
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from harness.console import UserError, progress
-from harness.ranks import RANK, WORLD, from_all
+from data import RANK, WORLD, UserError, released
+from pretrain import RunArgs, autocast, choose_device, from_all, progress, start_processes
 
 # `room` is how many numbers a piece's largest activation may hold. Training keeps many such.
 BYTES_A_NUMBER = 256
 CPU_ROOM = 3 * 2**18  # in float32: what stays in a CPU's cache
-LARGE_BLOCK = 12 * 2**20  # bytes
 QUEUED_PIECES = 16  # a GPU gets this many pieces before we wait for their results
-PATIENCE = timedelta(hours=6)  # for the other processes: the first may be writing a large file
 
 
 @dataclass
-class Run:
-    out: str = ""  # the run's folder; else runs/<data name>
-    preset: Literal["auto", "small", "paper", "quick", "cpu"] = "auto"  # see the README
-    seed: int = 0  # the same seed gives the same result
-    device: str = "auto"  # cpu, cuda or cuda:1; auto takes a CUDA GPU if there is one
-    dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"  # auto: the fastest here
-    compile: bool = False  # use torch.compile
-    resume: bool = False  # go on with a stopped run, under its own settings
-    overwrite: bool = False  # replace an earlier run; with --resume, only one with other settings
+class Run(RunArgs):
     memory: float = 0.0  # GB that a piece of work may take; else from the GPU, or a CPU's cache
     inspect: bool = False  # train nothing: show how --data is read
 
@@ -44,32 +32,14 @@ class Machine:
         self.device = choose_device(run.device)
         self.cuda = self.device.type == "cuda"
         self.compile = run.compile
-        if self.cuda:
-            torch.cuda.set_device(self.device)
-            torch.set_float32_matmul_precision("high")  # TF32
-        else:
-            # Once glibc has freed a large block it keeps smaller ones for reuse. Otherwise it
-            # returns each piece's memory to the system, and the next piece has to fault it in.
-            torch.empty(LARGE_BLOCK, dtype=torch.uint8)
-        if WORLD > 1 and not dist.is_initialized():
-            backend = "nccl" if self.cuda and dist.is_nccl_available() else "gloo"
-            dist.init_process_group(backend, timeout=PATIENCE)
-
+        self.accumulate = run.accumulate
         # Unlike machines must agree on both, or they would cut and compute the work differently.
-        self.precision = self.fastest_precision() if run.dtype == "auto" else run.dtype
+        self.precision = start_processes(self.device, run.dtype)
         self.room = min(from_all(self.own_room(run.memory)))
-        dtype = getattr(torch, self.precision)
-        self.autocast = partial(torch.autocast, self.device.type, dtype, dtype != torch.float32)
+        self.autocast = partial(autocast, self.device, self.precision)
 
     def fastest_precision(self) -> str:
-        """Without the instructions for it, bfloat16 is emulated and far slower."""
-        if self.cuda:
-            native = torch.cuda.is_bf16_supported(including_emulation=False)
-        else:
-            native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-        if all(from_all(native)):
-            return "bfloat16"
-        return "float16" if all(from_all(self.cuda)) else "float32"
+        return start_processes(self.device, "auto")
 
     def own_room(self, gigabytes: float) -> int:
         if gigabytes:
@@ -93,7 +63,7 @@ class Machine:
         """
         rows = len(weights)
         needed = math.ceil(rows * footprint / self.room / WORLD)  # by each process
-        count = WORLD * min(max(needed, 1), rows // WORLD)
+        count = WORLD * min(max(needed, self.accumulate), rows // WORLD)
         total = weights.sum().float().clamp(min=1e-12)
         for first in range(RANK, count, WORLD):
             mine = slice(first, None, count)
@@ -172,17 +142,4 @@ def cannot_compile(error: Exception) -> UserError:
     return UserError(f"torch cannot compile here ({cause}): leave --compile out")
 
 
-def choose_device(wanted: str) -> torch.device:
-    if wanted == "auto" and not torch.cuda.is_available():
-        return torch.device("cpu")
-    if wanted.startswith("cuda:") and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
-        remedy = "write --device cuda, and choose GPUs with CUDA_VISIBLE_DEVICES"
-        raise UserError(f"--device {wanted} would give every process the same GPU: {remedy}")
-    name = wanted
-    if wanted in ("auto", "cuda"):
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    found = ["cpu", *(f"cuda:{n}" for n in range(torch.cuda.device_count()))]
-    if name not in found:
-        have = f"only the CPU and CUDA are supported, and of those there is {', '.join(found)}"
-        raise UserError(f"--device {wanted} is not available: {have}")
-    return torch.device(name)
+__getattr__ = partial(released, __name__)

@@ -1,6 +1,7 @@
 """Using what stage 1 stored: in stage 2, or in a program of your own."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,15 @@ import torch
 from torch import Tensor
 
 from data import Series, Timeline
-from harness.checkpoints import load_if_there
+from forecast import open_encoder
 from harness.console import UserError, say
 from harness.files import digest
 from harness.flags import Settings, build, spelled
 from harness.job import Job
 from harness.machine import Machine, Run
-from harness.reading import apply_flags
-from harness.sources import DataConfig
+from harness.ranks import by_first
+from harness.sources import DataConfig, apply_flags
+from harness.transfer import borrow
 
 CHECKED = ("history", "mask_ratio")  # stage 1's flags that stage 2 accepts too, and compares
 
@@ -27,7 +29,8 @@ def load_encoders(wanted: Sequence[str], job: Job) -> dict[str, Settings]:
         return {}
     if "none" in wanted:
         raise UserError("--encoders none stands alone: name either it or the encoders")
-    paths = [Path(job.run.out, f"{name}.pt") for name in job.possible("encoders", wanted)]
+    folder = job.flags.get("pretrained") or job.run.out
+    paths = [Path(folder, f"{name}.pt") for name in job.possible("encoders", wanted)]
     return {path.stem: load_encoder(path, job.flags, job) for path in paths}
 
 
@@ -47,29 +50,14 @@ def outermost(encoders: dict[str, Settings]) -> dict[str, Settings]:
 
 def load_encoder(path: Path, flags: Settings, setup: Job) -> Settings:
     """An encoder's checkpoint, if stage 2 may use it on this data."""
-    saved = load_if_there(path, "encoder")
-    if saved is None:
-        remedy = f"run pretrain.py --masks {path.stem} first, or set --encoders none"
-        raise UserError(f"no encoder at {path}: {remedy}")
+    saved = by_first(partial(borrow if flags.get("pretrained") else open_encoder, path, setup))
     config = saved["config"]
-    if config["fingerprint"] != setup.fingerprint:
-        remedy = "pretrain on this data, with a new --out"
-        cause = "was made from other data or data flags, or the file is now read differently"
-        raise UserError(f"{path} {cause}: {remedy}")
-    if saved["task"]["train_steps"] > setup.val[0]:
-        remedy = "pretrain with this --split, --input-len and --horizon"
-        raise UserError(f"{path} has seen validation steps: {remedy}")
     for name in CHECKED:
         if name in flags and name not in config:
             say(f"note: {spelled(name)} has no effect, since {path} has no such setting")
         elif name in flags and flags[name] != config[name]:
             remedy = f"leave {spelled(name)} out, or pretrain with it"
             raise UserError(f"{path} has {name} {config[name]}: {remedy}")
-    last_file = path.with_suffix(".last.pt")
-    last = load_if_there(last_file, "encoder")
-    if last is not None and not last["finished"]:
-        remedy = f"run pretrain.py with --resume, or delete {last_file.name} to use it now"
-        raise UserError(f"{path} is unfinished: {remedy}")
     return saved
 
 

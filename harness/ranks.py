@@ -1,13 +1,13 @@
 """The processes that torchrun starts. Without torchrun there is one, and all this does nothing."""
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch.distributed as dist
 
-RANK = int(os.environ.get("RANK", 0))
-WORLD = int(os.environ.get("WORLD_SIZE", 1))
+from data import RANK
+from data import WORLD as WORLD
+from pretrain import from_all as from_all
 
 Result = TypeVar("Result")
 
@@ -30,11 +30,3 @@ def by_first(action: Callable[[], Result]) -> Result:
     if failure is not None:
         raise failure
     return result
-
-
-def from_all(value: Result) -> list[Result]:
-    """Every process's value, in the order of their ranks."""
-    values = [value] * WORLD
-    if WORLD > 1:
-        dist.all_gather_object(values, value)
-    return values

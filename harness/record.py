@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import os
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -13,12 +15,21 @@ import torch
 from torch import Tensor, nn
 
 from harness.checkpoints import FORMAT, load_checkpoint, load_if_there
-from harness.console import UserError, progress, say
+from harness.console import PROJECT, UserError, progress
 from harness.files import write
 from harness.flags import Settings
 from harness.job import Job
 from harness.optimizer import Optimizer, Schedule
-from harness.ranks import RANK, by_first, from_all
+from harness.ranks import by_first, from_all
+from pretrain import (
+    best,
+    check_run_files,
+    code_digest,
+    code_version,
+    describe_best,
+    seed_epoch,
+    write_logs,
+)
 
 CHECK_EVERY = 100  # steps between looks at the loss, each of which waits for the GPU
 
@@ -38,17 +49,20 @@ class Record:
         self.best_file, self.last_file = files[:2]
         self.log: list[Settings] = []
         self.earlier_seconds = 0.0
+        self.from_an_older_release = False  # then it goes on validating as that did
+        self._losses = torch.zeros(0)  # of every step so far
+        self._added: list[Tensor] = []  # of this epoch's
+        by_step = [log.with_suffix(".steps.csv") for log in files[2:3]]
+        self._files = [*files[:3], *by_step, *files[3:]]
 
         config = header["config"] | asdict(schedule) | job.conditions()
         self.header: Settings = header | {"format": FORMAT, "config": config}
         self.header["data"] = asdict(job.data)
         self.header["preset"] = self.run.preset
+        self.header |= {"trainer": "harness", "code": _code_version(model)}
         last = load_if_there(self.last_file, header["kind"]) if self.run.resume else None
-        if last is not None:
-            self.take_up(last, job.flags)
-        elif by_first(self.best_file.exists) and not self.run.overwrite:
-            remedy = f"--overwrite replaces it, --resume goes on from {self.last_file.name}"
-            raise UserError(f"{self.best_file} exists: {remedy}")
+        if last is None or not self.take_up(last, job.flags):
+            by_first(lambda: check_run_files(self._files, vars(self.run), job.data))
 
     @cached_property
     def optimizer(self) -> Optimizer:
@@ -60,16 +74,18 @@ class Record:
         """All that has a state."""
         return [self.model, self.optimizer.scaler, *self.optimizer.parts]
 
-    def take_up(self, last: Settings, flags: Settings) -> None:
-        """Go on from a stored state. A setting that is newer than it counts only as a flag."""
+    def take_up(self, last: Settings, flags: Settings) -> bool:
+        """Go on from a stored state, unless it is to be replaced. A newer setting counts only as a flag."""
         stored = last["config"]
         changed = [
             f"{name} (was {stored.get(name)})"
             for name, value in self.header["config"].items()
-            if stored.get(name) != value and (name in stored or name in flags)
+            if stored.get(name) != value and _binds(name, stored, flags)
         ]
+        if last["log"] and not by_first(self.best_file.exists):
+            changed.append(f"{self.best_file.name} is gone")
         if changed and self.run.overwrite:
-            return
+            return False
         if stored.get("fingerprint") != self.header["config"].get("fingerprint"):
             cause = "it was made from other data, or the file is now read differently"
             remedy = "see --inspect; --overwrite starts anew"
@@ -77,18 +93,29 @@ class Record:
         if changed:
             which = ", ".join(changed)
             raise UserError(f"cannot resume {self.last_file}: other data or settings, {which}")
-        for part, state in zip(self.parts, [last["weights"], *last["states"]], strict=True):
+        if not last["log"]:
+            return True
+        scaler, *optimizers = last.get("states") or _states_of_a_script(last)
+        states = [last["weights"], scaler or self.optimizer.scaler.state_dict(), *optimizers]
+        for part, state in zip(self.parts, states, strict=True):
             part.load_state_dict(state)
+        self._losses = last.get("losses", self._losses)
+        self.from_an_older_release = "code" not in last
+        if self.from_an_older_release:
+            del self.header["code"], self.header["trainer"]
+        else:
+            self.header["code"] = last["code"]
         self.log = last["log"]
         self.earlier_seconds = sum(row["seconds"] for row in self.log)
         self.header["preset"] = last.get("preset", "")
+        return True
 
     def best(self) -> Settings:
-        return min(self.log, key=lambda row: row["val_mae"], default={"epoch": 0})
+        return best(self.log) if self.log else {"epoch": 0}
 
     def load_best(self) -> None:
-        best = by_first(lambda: load_checkpoint(self.best_file, self.header["kind"]))
-        self.model.load_state_dict(best["weights"])
+        saved = by_first(lambda: load_checkpoint(self.best_file, self.header["kind"]))
+        self.model.load_state_dict(saved["weights"])
 
     def finished(self) -> bool:
         if not self.log:
@@ -109,14 +136,16 @@ class Record:
             self.done = max(self.epoch - 1, 0) * steps
             self.begun = time.monotonic()
             self.loss = torch.zeros((), device=self.device)
-            seed = self.run.seed * 100_003 + self.epoch
-            torch.manual_seed(seed + 1_000_003 * (RANK + 1))  # dropout differs between processes
+            self._added = []
+            generator = seed_epoch(self.run.seed, self.epoch)
             self.model.train()
-            yield self.epoch, torch.Generator().manual_seed(seed)  # the batches do not
+            yield self.epoch, generator
 
     def start_anew(self) -> None:
-        self.save(last=True)  # from here on the run can be resumed, and older files can go
-        for path in (self.best_file, *self.files[2:]):
+        """Store the run's settings, so that it can be resumed. Then older files can go."""
+        plan = self.header | dict(weights={}, log=[], finished=False)
+        write(self.last_file, partial(torch.save, plan))
+        for path in (self.best_file, *self._files[2:]):
             with contextlib.suppress(PermissionError):  # it is open elsewhere; a write will say so
                 by_first(partial(path.unlink, missing_ok=True))
 
@@ -124,6 +153,7 @@ class Record:
         """This epoch's steps, numbered over the whole run. Epoch 0 has none."""
         steps = range(self.done, self.epoch * self.steps)
         for step in progress(steps, f"epoch {self.epoch}/{self.schedule.epochs}"):
+            self._added.append(torch.zeros((), device=self.device))
             yield step
             self.done = step + 1
             if self.done % CHECK_EVERY == 0:
@@ -131,6 +161,8 @@ class Record:
 
     def add(self, loss: Tensor) -> None:
         self.loss += loss.detach()
+        if self._added:
+            self._added[-1] += loss.detach()
 
     def check(self, value: float) -> None:
         if not math.isfinite(value):
@@ -144,13 +176,17 @@ class Record:
         row = {"epoch": self.epoch, "train_loss": loss if self.epoch else math.nan, **scores}
         row["seconds"] = time.monotonic() - self.begun
         self.log.append(row)
+        if self._added:
+            added = torch.stack(from_all(torch.stack(self._added).cpu())).sum(0)
+            unlogged = torch.full((self.done - len(added) - len(self._losses),), math.nan)
+            self._losses = torch.cat([self._losses, unlogged, added])  # older runs kept none
         if row is self.best():  # first, so that the last state never names a best that is not there
             self.save(last=False)
         self.write_log()
         self.save(last=True)
 
     def best_epoch(self) -> str:
-        return "from epoch {epoch} (validation MAE {val_mae:.2f})".format(**self.best())
+        return describe_best(self.log)
 
     def last_epoch(self) -> str:
         row = self.log[-1]
@@ -160,16 +196,42 @@ class Record:
         return f"epoch {row['epoch']}: {training}, {scores}"
 
     def write_log(self) -> None:
-        rows = [list(self.log[0]), *(list(row.values()) for row in self.log)]
-        text = "".join(",".join(map(str, row)) + "\n" for row in rows)
-        try:
-            write(self.files[2], lambda file: file.write(text.encode()))
-        except UserError as error:  # the last state holds the log too, so this need end nothing
-            say(f"note: {error}. Training goes on, and the next epoch writes the whole log")
+        write_logs(self.log, self._losses, self._files)
 
     def save(self, last: bool) -> None:
         weights, *states = (part.state_dict() for part in self.parts)
         checkpoint = self.header | {"weights": weights}
         if last:
             checkpoint |= dict(states=states, log=self.log, finished=self.finished())
+            checkpoint["losses"] = self._losses
         write(self.last_file if last else self.best_file, partial(torch.save, checkpoint))
+
+
+def _binds(name: str, stored: Settings, flags: Settings) -> bool:
+    """Whether another value of this setting is a change. The machine chooses the precision."""
+    if name == "dtype":
+        return flags.get(name, "auto") != "auto"
+    return name in stored or name in flags
+
+
+def _states_of_a_script(last: Settings) -> list[Settings]:
+    """pretrain.py and forecast.py keep one optimiser, where a record keeps one for each group."""
+    stored = last["optimizer"]
+    states = [last["scaler"]]
+    for group in filter(lambda group: group["params"], stored["param_groups"]):
+        state = {n: stored["state"][n] for n in group["params"] if n in stored["state"]}
+        states.append({"state": state, "param_groups": [group]})
+    return states
+
+
+def _code_version(model: nn.Module) -> Settings:
+    """The four files' version, with the general trainer's files and those of the model."""
+    paths = {*PROJECT.glob("harness/*.py")}
+    for kind in {base for module in model.modules() for base in type(module).__mro__}:
+        file = Path(getattr(sys.modules.get(kind.__module__), "__file__", None) or "")
+        if file.is_relative_to(PROJECT / "extras"):
+            paths |= {*file.parent.glob("*.py")}
+        elif kind.__module__.startswith("stdmae_user_"):
+            paths.add(file.resolve())
+    names = sorted(os.path.relpath(path, PROJECT) for path in paths)
+    return code_version() | {name: code_digest(name) for name in names}

@@ -1,17 +1,18 @@
 """What a run of stage 2 leaves: its files, and the printed table."""
 
 import json
-import math
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from data import BENCHMARKS, Timeline, fill, score
+from data import released, score
+from forecast import report, save_metrics
 from harness.console import say
 from harness.files import write
 from harness.flags import Settings
@@ -20,10 +21,8 @@ from harness.job import Job
 from harness.pretrained import outermost, weights_digest
 from harness.ranks import by_first
 from harness.record import Record
-from harness.sources import DataConfig
 
 FILES = ("best.pt", "last.pt", "log.csv", "test.npz", "metrics.json")
-INERTIA_PAIRS = 2**15  # of window and sensor in a piece
 
 
 def score_and_save(pieces: Iterable[Tensor], path: Path) -> Settings:
@@ -69,14 +68,15 @@ def finish(system: Any, job: Job, record: Record) -> None:
     record.load_best()
     test = score_and_save(system.forecasts(job.timeline, job.test, "testing"), test_file)
     val = score(system.forecasts(job.timeline, job.val, "validating"))
-    config = asdict(job.data) | record.header["config"]
-    config["preset"] = record.header["preset"] or job.run.preset
     seconds = time.monotonic() - job.begun + record.earlier_seconds
-    write_metrics(metrics_file, dict(val=val, test=test, seconds=seconds, config=config))
+    saved = record.header | {"preset": record.header["preset"] or job.run.preset}
+    metrics = dict(val=val, test=test, seconds=seconds)
+    by_first(lambda: save_metrics(metrics_file, metrics, saved))
 
 
 def complete(record: Record) -> bool:
-    return record.finished() and by_first(record.files[-1].exists)
+    metrics = record.files[-1]
+    return record.finished() and by_first(lambda: metrics.exists() and metrics.stat().st_size > 0)
 
 
 def show(record: Record, job: Job) -> None:
@@ -85,30 +85,4 @@ def show(record: Record, job: Job) -> None:
     say(f"{record.best_epoch()}, saved in {record.best_file.parent}")
 
 
-def inertia(timeline: Timeline, test: Tensor, data: DataConfig) -> Settings:
-    """The scores of historical inertia: the last H readings again."""
-
-    def pair(now: Tensor) -> tuple[Tensor, Tensor]:
-        now = timeline.send(now)
-        past = timeline.future(now - data.horizon, data.horizon)
-        # A missing reading is repeated as the file has it, which is how the field scores this.
-        past = fill(past) if math.isnan(data.marker) else past.nan_to_num(data.marker)
-        return past.mT, timeline.future(now, data.horizon).mT
-
-    return score(map(pair, test.split(max(INERTIA_PAIRS // len(timeline.sensors), 1))))
-
-
-def report(metrics: Settings, timeline: Timeline, test: Tensor, data: DataConfig) -> None:
-    rows = {}
-    for step, scores in enumerate(metrics["test"]["by_horizon"], 1):
-        if step in (3, 6, 12, data.horizon):
-            rows[f"step {step}"] = scores
-    rows["average"] = metrics["test"]
-    rows["historical inertia"] = inertia(timeline, test, data)
-    if data.data in BENCHMARKS and (data.input_len, data.horizon, data.split) == (12, 12, ""):
-        rows["STD-MAE, published"] = BENCHMARKS[data.data].published
-    title = "test, simulated data" if data.data == "demo" else "test"
-    say(f"\n{title:20}{'MAE':>9}{'RMSE':>9}{'MAPE %':>9}")
-    for name, scores in rows.items():
-        if scores:
-            say("{:20} {mae:8.2f} {rmse:8.2f} {mape:8.2f}".format(name, **scores))
+__getattr__ = partial(released, __name__)

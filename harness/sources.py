@@ -1,72 +1,70 @@
-"""From --data to a Series: the demo, a benchmark or a file."""
+"""data.py's readers with the flags of tables, and its way to the readers in extras/."""
 
-from dataclasses import dataclass
+import argparse
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any, get_type_hints
 
 import numpy as np
 
-from data import BENCHMARKS, Series, simulate
-from harness import reading
-from harness.console import UserError
+import data
+from data import DataArgs, Series, released
+from data import array_series as array_series
 from harness.data_flags import DataFlags
+from harness.flags import Parser
 from harness.seams import extra
-
-TABLES = {  # the two that come as a table and a pickle; the others are NAME.npz and NAME.csv
-    "METR-LA": ["METR-LA.csv", "adj_mx_METR-LA.pkl"],
-    "PEMS-BAY": ["PEMS-BAY.csv", "adj_mx_bay.pkl"],
-}
+from pretrain import NotHere, Settings, argument_options, build, names, spelled
 
 
 @dataclass
 class DataConfig(DataFlags):
     """--data and its kin. A benchmark brings the field's conventions."""
 
-    def __post_init__(self) -> None:
-        split = "7:1:2" if self.data in TABLES else "6:2:2"
-        missing = "0" if self.data in BENCHMARKS else "nan"
-        self.settle(split, missing)
-
 
 def load(cfg: DataConfig) -> Series:
-    """Read --data, and add what the flags say of it."""
-    if cfg.data == "demo":
-        series = simulate()
-    elif cfg.data in BENCHMARKS:
-        series = read_benchmark(cfg.data, cfg)
-    else:
-        series = read_series(Path(cfg.data), cfg)
-    reading.apply_flags(series, cfg)
+    return _with_zone(data.load(cfg), cfg)
+
+
+def apply_flags(series: Any, cfg: DataFlags) -> None:
+    data.apply_flags(series, cfg)
+    _with_zone(series, cfg)
+
+
+def _with_zone(series: Series, cfg: DataFlags) -> Series:
+    if series.times is not None:
+        series.zone = series.zone or cfg.time_zone
     return series
 
 
-def read_benchmark(name: str, cfg: DataConfig) -> Series:
-    shape, start, _, _ = BENCHMARKS[name]
-    folder = Path(cfg.data_dir, name)
-    files = TABLES.get(name, [f"{name}.npz", f"{name}.csv"])
-    readings, graph = (reading.fetch(folder / file) for file in files)
-    series = read_series(readings, cfg)
-    if name == "PEMS03":  # its graph names stations, not columns
-        series.ids = reading.fetch(folder / "PEMS03.txt").read_text().split()
-    reading.check_shape(series, shape, readings)
-    if series.times is None:
-        series.interval = 300
-        series.times = np.datetime64(start, "s") + 300 * np.arange(shape[0])
-    if not cfg.graph:
-        series.graph = reading.read_graph(graph, series.ids, cfg)
-    return series
+# ---- What the four files ask for, when --data or --graph is a table ------------------------------
 
 
-def read_series(path: Path, cfg: DataConfig) -> Series:
-    """An array is read here, and a table of any layout in extras/."""
-    if not path.exists():
-        names = ", ".join(BENCHMARKS)
-        raise UserError(f"no such file: {path}. --data takes a path, demo, or one of {names}")
-    array = reading.read_array(path)
-    if array is None:
-        return extra("sources.readers", f"reading {path}").read_readings(path, cfg)
-    return array_series(array, cfg.channel)
+def take_table_flags(words: list[str]) -> tuple[Settings, list[str]]:
+    """The flags among these words that say how to read a table, and the other words."""
+    parser = Parser(add_help=False, exit_on_error=False)
+    kinds = get_type_hints(DataConfig)
+    for name in names(DataConfig) - names(DataArgs) - {"period"}:
+        parser.add_argument(spelled(name), **argument_options(kinds[name]))
+    try:
+        given, others = parser.parse_known_args(words)
+    except argparse.ArgumentError as error:  # it may be a flag of a user's predictor
+        raise NotHere(error) from None
+    flags = {name: tuple(x) if isinstance(x, list) else x for name, x in vars(given).items()}
+    return flags, others
 
 
-def array_series(array: np.ndarray, channel: str) -> Series:
-    values = reading.pick_channel(array, channel)
-    return Series(values, [str(n) for n in range(values.shape[1])])
+def _whole(cfg: DataArgs) -> Any:
+    return cfg if isinstance(cfg, DataFlags) else build(DataConfig, cfg.table_flags | asdict(cfg))
+
+
+def read_table(path: Path, cfg: DataArgs) -> Series:
+    whole = _whole(cfg)
+    return _with_zone(extra("sources.readers", f"reading {path}").read_readings(path, whole), whole)
+
+
+def read_other_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
+    return extra("sources.graphs", f"reading {path}").read_graph(path, ids, _whole(cfg))
+
+
+__getattr__ = partial(released, __name__)

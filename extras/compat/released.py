@@ -20,8 +20,8 @@ from harness.data_flags import DAY
 from harness.flags import Settings
 from harness.job import Job
 from harness.machine import Machine
+from harness.stage1 import Encoder
 from model import Task, masked_mae, position_encoding
-from pretrain import Encoder
 
 # A preset overrides the dataclasses' defaults, an entry that names a mask overrides that, and a flag overrides all.
 FAST: Settings = dict(
@@ -330,7 +330,8 @@ class ReleasedEncoder(Autoencoder, Encoder):
 
     Config = EncoderConfig
     family = "released"
-    presets = {"small": PRESETS["quick"], "small spatial": PRESETS["quick spatial"]} | PRESETS
+    presets = {"small": PRESETS["quick"], "small spatial": PRESETS["quick spatial"]}
+    presets |= {"long": PRESETS["cpu"], "long spatial": PRESETS["cpu spatial"]} | PRESETS
 
     def __init__(self, mask: str, cfg: EncoderConfig, task: Task) -> None:
         super().__init__(mask, cfg, task)

@@ -8,7 +8,7 @@ from extras.compat.released import Autoencoder, ReleasedEncoder
 from extras.compat.training import Setup, Training, _AsRecord
 from harness.console import say
 from harness.flags import Settings
-from pretrain import Pretraining, Rows, train_encoder, validate_encoder
+from harness.stage1 import Pretraining, Rows, train_encoder, validate_encoder
 
 _SHARED = "cfg task spatial stacked offsets breadth length footprint hide rows"
 

@@ -1,4 +1,4 @@
-"""One step of each real training loop, on simulated data: what is timed, and what tests inspect."""
+"""One step of each loop of the general trainer, on simulated data: what is timed, and what tests inspect."""
 
 import contextlib
 import io
@@ -12,10 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-import forecast
-import pretrain
 from data import simulate
-from harness import results
+from harness import results, stage1, stage2
 from harness.flags import Settings, build
 from harness.job import Job
 from harness.optimizer import Optimizer, Schedule
@@ -96,13 +94,13 @@ def with_flags(job: Job, flags: Settings) -> Iterator[None]:
 def pretraining(job: Job, mask: str, **flags: Any) -> tuple[Any, Step]:
     """A new encoder as stage 1 would build it, and a step of its training."""
     with with_flags(job, flags):
-        encoder, sampler, record, _ = pretrain.plan(mask, job)
+        encoder, sampler, record, _ = stage1.plan(mask, job)
         encoder.prepare(job)
-    step = OneStep(encoder, record.schedule, job).of(pretrain.train_encoder, encoder, sampler, job)
+    step = OneStep(encoder, record.schedule, job).of(stage1.train_encoder, encoder, sampler, job)
     return encoder, step
 
 
-def forecasting(job: Job, encoders: dict[str, Any], **flags: Any) -> tuple[forecast.System, Step]:
+def forecasting(job: Job, encoders: dict[str, Any], **flags: Any) -> tuple[stage2.System, Step]:
     """Stage 2 around these encoders, and a step of its training."""
     stored = {
         name: dict(
@@ -113,14 +111,14 @@ def forecasting(job: Job, encoders: dict[str, Any], **flags: Any) -> tuple[forec
         for name, encoder in encoders.items()
     }
     with with_flags(job, flags):
-        settings = forecast.preset_settings(job, flags.get("model", "gwnet"), stored) | flags
-        stage = build(forecast.Forecasting, settings)
-        cfg = build(forecast.predictor_class(settings).Config, settings)
+        settings = stage2.preset_settings(job, flags.get("model", "gwnet"), stored) | flags
+        stage = build(stage2.Forecasting, settings)
+        cfg = build(stage2.predictor_class(settings).Config, settings)
         task = Task(**job.facts(int(job.train[-1])))
         torch.manual_seed(0)
-        system = forecast.System(results.header(job, stage, cfg, task, stored), job.machine)
+        system = stage2.System(results.header(job, stage, cfg, task, stored), job.machine)
     record = OneStep(system.model, build(Schedule, settings), job)
-    return system, record.of(forecast.train_forecaster, system, job)
+    return system, record.of(stage2.train_forecaster, system, job)
 
 
 def keep_only(setup: Job, windows: int) -> None:

@@ -21,7 +21,7 @@ from harness.files import write
 from harness.flags import Parser, Settings, names, parse
 from harness.job import Job
 from harness.sources import DataConfig
-from pretrain import restore_encoder
+from harness.stage1 import restore_encoder
 
 
 def figures(run: Path, encoders: list[Path], folders: list[Path], setup: Job) -> Figures:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from extras.plots.drawing import UNIT, Figures, canvas, heatmap, subject, when
-from forecast import System
 from harness.checkpoints import load_checkpoint
 from harness.flags import Settings
 from harness.job import Job
+from harness.stage2 import System
 
 PERPLEXITY = 30  # at most
 EARLY_STEPS = 100  # of t-SNE, in which neighbours attract each other more

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from extras.encoders.variants import VARIANTS
 from extras.plots.drawing import subject, when
 from harness.job import Job
-from pretrain import PaperEncoder
+from harness.stage1 import PaperEncoder
 
 MASK_SEED = 1
 

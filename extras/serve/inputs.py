@@ -16,9 +16,8 @@ from extras.serve.models import Model, Trained
 from harness.console import UserError, say
 from harness.data_flags import DAY, SECONDS
 from harness.flags import Settings, build, names, spelled
-from harness.reading import apply_flags
 from harness.seams import extra
-from harness.sources import DataConfig, array_series, load
+from harness.sources import DataConfig, apply_flags, array_series, load
 
 NAMED = 9  # sensors in a message
 MOST_STEPS = 20_160  # in a horizon: two weeks of minutes

@@ -15,12 +15,12 @@ from data import Timeline
 from extras.portable import forecaster as portable
 from extras.portable.periods import Period
 from extras.portable.rows import BEFORE, cycles
-from forecast import System
 from harness.checkpoints import load_checkpoint
 from harness.console import UserError, say
 from harness.flags import Settings, build
 from harness.machine import Machine, Run
 from harness.sources import DataConfig
+from harness.stage2 import System
 
 SHIPPED = "simulated"
 ROW_FOOTPRINT = 192  # numbers for one sensor in one window, as Machine.fitting counts them

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from data import read_array
 from extras.install.optional import require
 from extras.tables.names import folded, listed
 from harness.console import UserError, say
-from harness.reading import read_array
 from harness.sources import DataConfig
 
 if TYPE_CHECKING:

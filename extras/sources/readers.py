@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import Series
+from data import Series, check_size
 from extras.install.optional import require
 from harness.console import UserError, say
-from harness.reading import check_size
 from harness.sources import DataConfig, array_series
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from extras.tests import releases
+from test_all import few_puzzles  # noqa: F401 (a fixture)
 
 
 @pytest.fixture

@@ -6,6 +6,8 @@ import statistics
 import pytest
 import torch
 
+import pretrain
+from data import UserError
 from extras import ablate
 from extras.tests.support import array_flags, metrics, refusal, weights, words
 
@@ -28,13 +30,16 @@ def test_a_study_reports_mean_and_spread_and_reuses_its_runs(tmp_path):
     study("encoders", tmp_path, "--seeds", 0, 1, "--only", "both")
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/seed*/**/[!.]*.*")}
     rows = study("encoders", tmp_path, "--seeds", 0, 1)
-    assert written == {path: path.stat().st_mtime_ns for path in written} and len(written) == 26
+    assert written == {path: path.stat().st_mtime_ns for path in written} and len(written) == 28
     assert list(rows) == ["none", "temporal", "spatial", "both", "mixed"]
     assert rows["both"]["paper_test_mae"] == ""
     maes = [metrics(tmp_path / f"run/seed{seed}/gwnet-mixed")["test"]["mae"] for seed in (0, 1)]
     page = (tmp_path / "run/encoders.md").read_text()
     assert f"{statistics.mean(maes):.2f} ± {statistics.stdev(maes):.2f}" in page
     assert "| mixed (paper encoder) |" in page and "| none |" in page
+    source = (tmp_path / "run/encoders.tex").read_text()
+    assert rf"{statistics.mean(maes):.2f} $\pm$ {statistics.stdev(maes):.2f}" in source
+    assert r"MAPE \%" in source and source.count(r"\\") == 6
 
 
 @pytest.mark.parametrize("name", ["mask-ratio", "staeformer", "step"])
@@ -63,3 +68,28 @@ def test_the_control_keeps_its_first_weights(tmp_path):
 
 def test_an_unknown_row_is_refused(capsys):
     assert "'mixed'" in refusal(capsys, ablate.main, ["encoders", "--only", "all"])
+
+
+def test_a_study_never_reports_what_other_code_computed(tmp_path, monkeypatch):
+    study("encoders", tmp_path, "--only", "temporal")
+    encoder, result = (
+        tmp_path / "run/seed0" / name for name in ("temporal.pt", "gwnet-temporal/best.pt")
+    )
+    usual = pretrain.code_digest
+    edits = []
+    for module in (ablate, pretrain):
+        monkeypatch.setattr(module, "code_digest", lambda name: usual(name) + "!" * (name in edits))
+    for edited, redone in (("forecast.py", [result]), ("model.py", [encoder, result])):
+        edits.append(edited)
+        before = {path: path.stat().st_mtime_ns for path in (encoder, result)}
+        with pytest.raises(UserError, match=rf"other code \({edited}\)"):
+            study("encoders", tmp_path, "--only", "temporal")
+        study("encoders", tmp_path, "--only", "temporal", "--overwrite")
+        assert [path for path in before if path.stat().st_mtime_ns != before[path]] == redone
+
+
+def test_a_study_replaces_no_other_table(tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/encoders.tex").write_text("my own")
+    with pytest.raises(UserError, match="encoders.tex exists"):
+        study("encoders", tmp_path)

@@ -151,7 +151,7 @@ def test_half_precision_trains_and_resumes(tmp_path, monkeypatch, dtype):
     stage2(*flags, "--name", "resumed", "--dtype", dtype, "--resume")
     files = [tmp_path / "run" / name / "last.pt" for name in ("half", "resumed")]
     assert same_weights(*files)
-    unbroken, resumed = (torch.load(file, weights_only=True)["states"][0] for file in files)
+    unbroken, resumed = (torch.load(file, weights_only=True)["scaler"] for file in files)
     assert unbroken == resumed and bool(resumed) == (dtype == "float16")  # the loss's scale
 
 

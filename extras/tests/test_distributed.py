@@ -10,29 +10,26 @@ import data
 from extras.tests.support import ROOT, array_flags, metrics, python, same_weights
 
 SCRIPT = """
-import contextlib, sys, time, torch
+import sys, time, torch
 from pathlib import Path
 import torch.distributed as dist
-from extras.tests.support import PAPERS, TINY, stage1, stage2
-from harness.console import command
-from harness.optimizer import Optimizer
-from harness.ranks import RANK, WORLD
+import pretrain
+from data import RANK, WORLD
+from extras.tests.support import PAPERS, SLIM, TINY, stage1, stage2, stopped_in_epoch
 
 out, flags = sys.argv[1], [*sys.argv[2:], "--device", "cpu"]
-step, gradients, stop_at = Optimizer.step, [], -1
+pretrain.PUZZLES = 2
 reduce, reductions = dist.all_reduce, []
 dist.all_reduce = lambda tensor: (reductions.append(1), reduce(tensor))
 torch.cpu._is_avx512_bf16_supported = lambda: WORLD > 1 and RANK == 0  # unlike machines
+clip, gradients, train = torch.nn.utils.clip_grad_norm_, [], torch.nn.BatchNorm1d.train
 
-def spy(self):
-    if len(gradients) == stop_at:
-        raise KeyboardInterrupt
-    weights = self.parts[0].param_groups[0]["params"]
+def spy(weights, limit):
+    weights = list(weights)
     gradients.append(torch.cat([p.grad.flatten() for p in weights if p.grad is not None]))
-    step(self)
+    clip(weights, limit)
 
-Optimizer.step = spy
-if RANK:  # as on NFS: a file that this process once missed stays unseen for a moment
+def as_on_nfs():  # a file that this process once missed stays unseen for a moment
     exists, missed = Path.exists, {}
 
     def late(path):
@@ -44,27 +41,35 @@ if RANK:  # as on NFS: a file that this process once missed stays unseen for a m
 
     Path.exists = late
 
-if WORLD > 1:  # a stop in the second epoch of each model, beside an unbroken run
-    for name, stop in (("unbroken", -1), ("resumed", 4)):
-        run = [*flags, "--out", f"{out}-{name}", "--dropout", 0.1, "--resume"]
-        for stage, more in ((stage1, [*TINY, "--masks"]), (stage2, [*PAPERS, "--encoders"])):
-            gradients, stop_at = [], stop
-            with contextlib.suppress(KeyboardInterrupt):
-                stage(*run, *more, "temporal")
-            stop_at = -1
+torch.nn.utils.clip_grad_norm_ = spy
+# So little memory makes several pieces of each step.
+for trainer, pieces in ("scripts", ["--accumulate", 2]), ("general", ["--memory", 5e-5]):
+    if RANK and trainer == "general":
+        as_on_nfs()
+    torch.nn.BatchNorm1d.train = train
+    for name in ("unbroken", "resumed") if WORLD > 1 else ():
+        run = [*flags, *pieces, "--out", f"{out}-{trainer}-{name}", "--dropout", 0.1, "--resume"]
+        run += ["--memory", 1] * (trainer == "general")
+        for stage, more in (stage1, [*TINY, "--masks"]), (stage2, [*PAPERS, *SLIM, "--encoders"]):
+            if name == "resumed":
+                with stopped_in_epoch(2):
+                    stage(*run, *more, "temporal")
             stage(*run, *more, "temporal")
 
-# With a rate of 0, batch norm frozen and no dropout, every step is comparable.
-# A batch of 7 splits unevenly, and so little memory makes several pieces of each step.
-gradients, reductions, train = [], [], torch.nn.BatchNorm1d.train
-torch.nn.BatchNorm1d.train = lambda self, mode=True: train(self, False)
-stage1(*flags, "--out", out, *TINY, "--lr", 0, "--tokens", 77, "--memory", 5e-5)
-stage2(*flags, "--out", out, *PAPERS, "--lr", 0, "--batch", 7, "--name", "x")
-stage2(*flags, "--out", out, *PAPERS, "--lr", 0, "--finetune", "--name", "tuned")
-assert len(reductions) == (len(gradients) if WORLD > 1 else 0)  # once a step
-torch.save(gradients, f"{out}-gradients{RANK}")
-command(lambda: None)
+    # With a rate of 0, batch norm frozen and no dropout, every step is comparable.
+    gradients, reductions = [], []
+    torch.nn.BatchNorm1d.train = lambda self, mode=True: train(self, False)
+    run = [*flags, "--out", f"{out}-{trainer}", "--lr", 0]
+    stage1(*run, *TINY, "--tokens", 77, *pieces)
+    run += ["--memory", 1] if trainer == "general" else pieces
+    stage2(*run, *PAPERS, *SLIM, "--batch", 7, "--name", "x")  # 7 splits unevenly
+    if trainer == "general":
+        stage2(*run, *PAPERS, *SLIM, "--finetune", "--name", "tuned")
+        assert len(reductions) == (len(gradients) if WORLD > 1 else 0)  # once a step
+    torch.save(gradients, f"{out}-{trainer}-gradients{RANK}")
+pretrain.command(lambda: None)
 """
+trainers = pytest.mark.parametrize("trainer", ["scripts", "general"])
 
 
 @pytest.fixture(scope="module")
@@ -94,30 +99,36 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_gradients_equal_one_processs(folder):
-    one, *two = (
-        torch.load(folder / name) for name in ("one-gradients0", "two-gradients0", "two-gradients1")
-    )
-    assert len(one) == 24
-    for rank in two:
-        torch.testing.assert_close(rank, one, rtol=1e-3, atol=1e-3)
+@trainers
+def test_gradients_equal_one_processs(folder, trainer):
+    one = torch.load(folder / f"one-{trainer}-gradients0")
+    assert len(one) == {"scripts": 18, "general": 24}[trainer]
+    for rank in range(2):
+        two = torch.load(folder / f"two-{trainer}-gradients{rank}")
+        torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-3)
 
 
-def test_scores_equal_one_processs_and_one_process_speaks(folder):
+@trainers
+def test_scores_equal_one_processs_and_one_process_speaks(folder, trainer):
+    runs = [folder / f"{count}-{trainer}" / "x" for count in ("one", "two")]
     for part in ("val", "test"):
-        assert metrics(folder / "two/x")[part]["mae"] == pytest.approx(
-            metrics(folder / "one/x")[part]["mae"], rel=1e-6
-        )
-    one, two = (np.load(folder / name / "x/test.npz") for name in ("one", "two"))
+        one, two = (metrics(run)[part]["mae"] for run in runs)
+        assert two == pytest.approx(one, rel=1e-6)
+    one, two = (np.load(run / "test.npz") for run in runs)
     np.testing.assert_array_equal(one["target"], two["target"])  # each window once, and in order
     np.testing.assert_allclose(one["prediction"], two["prediction"], rtol=1e-4, atol=1e-2)
-    assert (folder / "said").read_text().count("saved in two/x") == 1
+    assert (folder / "said").read_text().count(f"saved in two-{trainer}/x") == 1
+    one, two = (np.loadtxt(run / "log.steps.csv", delimiter=",", skiprows=1) for run in runs)
+    np.testing.assert_allclose(one, two, rtol=1e-4)
 
 
-def test_unlike_machines_agree_on_a_precision(folder):
-    assert metrics(folder / "two/x")["config"]["dtype"] == "float32"
+@trainers
+def test_unlike_machines_agree_on_a_precision(folder, trainer):
+    assert metrics(folder / f"two-{trainer}/x")["config"]["dtype"] == "float32"
 
 
-def test_resume(folder):
+@trainers
+def test_resume(folder, trainer):
     for file in ("temporal.last.pt", "gwnet-temporal/last.pt"):
-        assert same_weights(folder / "two-unbroken" / file, folder / "two-resumed" / file)
+        runs = (folder / f"two-{trainer}-{name}" for name in ("unbroken", "resumed"))
+        assert same_weights(*(run / file for run in runs))

@@ -39,6 +39,7 @@ PREDICTOR = "--channels 4 --skip-width 20 --end-width 20 --mlp-width 20 --batch 
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
+    " --pretrained"
 )
 FOR_STAGE_2 = "graph", "graph_kind", "interval", "start_time"  # stage 1 stores them for it
 # A value other than any preset's. A switch is turned over, and any other number made larger.
@@ -88,6 +89,7 @@ VALUES = {
     "--curriculum": "1",
     "--patience": "5",
     "--graph-limit": "2",
+    "--accumulate": "2",
 }
 # A refusal names its flag. But these give stage 2 other readings than its encoders had.
 OTHER_READINGS = "--data", "--channel", "--interval", "--missing", "--start-time"

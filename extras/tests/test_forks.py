@@ -1,22 +1,30 @@
-"""Copies of the core without extras/: as they are, and with the manual's experiments applied."""
+"""Copies of the four files alone: as they are, and with the manual's experiments applied."""
 
 import ast
+import contextlib
+import importlib
+import io
 import re
 import shutil
+import sys
+from unittest import mock
 
 import pytest
+import torch
 
 from extras.tests.support import (
     CORE,
     PAPERS,
     REAL,
     ROOT,
+    SLIM,
     TINY,
     array_flags,
     copy_core,
     metrics,
     needs_real_data,
     python,
+    same_weights,
     words,
 )
 
@@ -27,22 +35,59 @@ SCRIPT = """
 import sys
 sys.modules.update(dict.fromkeys(["pandas", "h5py", "openpyxl", "pyarrow", "matplotlib", "scipy"]))
 import forecast, pretrain
-for stage, flags in ((pretrain.pretrain, {first}), (forecast.forecast, {second})):
-    if flags:
-        stage([*flags, "--overwrite", "--dtype", "float32", "--device", "cpu"])
+pretrain.pretrain({first})
+forecast.forecast({second})
+print("ours:", sorted(name for name in sys.modules if name.startswith(("harness", "extras"))))
 """
+HERE = ["--overwrite", "--dtype", "float32", "--device", "cpu"]
+
+
+@contextlib.contextmanager
+def imported_from(folder):
+    """The fork's two scripts in place of ours. A process of their own would take seconds."""
+    ours = (*(name.removesuffix(".py") for name in CORE), "harness", "extras")
+
+    def take_out():
+        names = [name for name in sys.modules if name.split(".")[0] in ours]
+        return {name: sys.modules.pop(name) for name in names}
+
+    usual = take_out()
+    try:
+        with (
+            contextlib.chdir(folder),
+            mock.patch.object(sys, "dont_write_bytecode", True),
+            mock.patch.object(sys, "path", [str(folder), *sys.path]),
+        ):
+            importlib.invalidate_caches()
+            pretrain, forecast = map(importlib.import_module, ("pretrain", "forecast"))
+            assert folder == pretrain.PROJECT
+            pretrain.PUZZLES = 2
+            yield pretrain, forecast
+    finally:
+        take_out()
+        sys.modules.update(usual)
 
 
 def run(folder, first=TINY, second=PAPERS, data=DATA):
-    flags = dict(first=first and words(*first, *data), second=words(*second, *data))
-    said = python("-c", SCRIPT.format(**flags), cwd=folder, PYTHONPATH="").stdout
-    return said, metrics(folder / "run" / NAME)["test"]["mae"]
+    with imported_from(folder) as scripts, contextlib.redirect_stdout(io.StringIO()) as said:
+        if first:
+            scripts[0].pretrain(words(*first, *data, *HERE))
+        scripts[1].forecast(words(*SLIM, *second, *data, *HERE))
+    return said.getvalue(), metrics(folder / "run" / NAME)["test"]["mae"]
 
 
 def edit(path, old, new):
     source = path.read_text("utf-8")
-    assert source.count(old) == 1
+    assert source.count(old) == 1, old
     path.write_text(source.replace(old, new), "utf-8")
+
+
+def apply(diff, folder):
+    head, *hunks = re.split(r"^@@.*\n", diff, flags=re.MULTILINE)
+    for hunk in hunks:
+        lines = hunk.splitlines(keepends=True)
+        old, new = ("".join(line[1:] for line in lines if line[0] != sign) for sign in "+-")
+        edit(folder / head.split("/")[-1].strip(), old, new)
 
 
 @pytest.fixture(scope="module")
@@ -54,23 +99,105 @@ def original(tmp_path_factory):
 
 @pytest.fixture
 def fork(original, tmp_path):
-    """A copy, with the original's encoders and cache in its run folder."""
+    """A copy, with the original's run in its folder."""
     return shutil.copytree(original[0], tmp_path / "fork")
 
 
-@pytest.mark.parametrize("number", range(4))
+@pytest.mark.parametrize("number", range(6))
 def test_each_experiment_moves_the_result(original, fork, number):
-    lines = DIFFS[number].splitlines(keepends=True)
-    old, new = ("".join(line[1:] for line in lines if line[0] == sign) for sign in "-+")
-    edit(fork / "model.py", old, new)
+    assert len(DIFFS) == 6
+    apply(DIFFS[number], fork)
     assert run(fork)[1] != original[1]
 
 
-def test_comments_and_the_predictor_leave_the_cache_valid(original, fork):
+def test_a_moving_average_resumes_and_a_second_group_follows_the_schedule(fork):
+    for diff in DIFFS[4:]:
+        apply(diff, fork)
+    shutil.copy(ROOT / "test_all.py", fork)
+    script = f"""
+from test_all import *
+flags = {DATA} + PAPERS + ["--encoders", "none"]
+stage2(*flags, "--name", "unbroken")
+with stopped_in_epoch(2):
+    stage2(*flags, "--name", "stopped")
+stage2(*flags, "--name", "stopped", "--resume")
+"""
+    python("-c", script, cwd=fork, PYTHONPATH="")
+    assert same_weights(fork / "run/unbroken/last.pt", fork / "run/stopped/last.pt")
+    last = torch.load(fork / "run/stopped/last.pt", weights_only=True)
+    usual, faster, _ = (group["lr"] for group in last["optimizer"]["param_groups"])
+    assert faster == pytest.approx(3 * usual) and usual < last["config"]["lr"] / 2
+
+
+def test_weights_from_before_an_edit_get_a_note_and_a_comment_is_no_edit(original, fork):
     edit(fork / "model.py", "import math\n", "import math  # a remark\n\n")
-    edit(fork / "model.py", ".relu().softmax(0)", ".relu().softmax(0) * 1")
     said, mae = run(fork, first=[])
-    assert mae == original[1] and "encoding anew" not in said
+    assert mae == original[1] and "has been edited" not in said
+    edit(fork / "model.py", "10000 **", "100 **")
+    said, mae = run(fork, first=[])
+    assert mae != original[1] and said.count("model.py has been edited") == 2
+
+
+def test_the_four_files_say_what_they_lack(fork):
+    (fork / "my.csv").write_text("1,2\n")
+    script = """
+import forecast, pretrain
+for flag in "--model=stid", "--preset=quick", "--data=my.csv":
+    try:
+        pretrain.command(lambda: forecast.forecast([flag, "--out=new"]))
+    except SystemExit as stop:
+        print(stop.code)
+pretrain.pretrain(["--help"])
+"""
+    result = python("-c", script, cwd=fork, PYTHONPATH="")
+    assert result.stdout.startswith("2\n2\n2\n") and "--mask-ratio" in result.stdout
+    assert result.stderr.count("needs the project's harness/ folder") == 3
+
+
+def test_the_four_files_pass_their_own_tests_alone(fork):
+    shutil.copy(ROOT / "test_all.py", fork)
+    some = "eq_ or restore or metrics_say"  # the others run in this suite, on the same files
+    assert " passed" in python("test_all.py", "-k", some, cwd=fork, PYTHONPATH="").stdout
+
+
+def test_in_the_checkout_too_they_import_nothing_else_of_ours(tmp_path):
+    array_flags(tmp_path, days=2)
+    data = [*DATA, "--graph", "road.npy"]
+    script = SCRIPT.format(first=TINY + data, second=PAPERS + SLIM + data)
+    assert python("-c", script, cwd=tmp_path, PYTHONPATH=str(ROOT)).stdout.endswith("ours: []\n")
+
+
+@needs_real_data
+def test_the_four_files_read_a_benchmark(fork):
+    slim = ["--channels", 2, "--dilations", 11, "--skip-width", 4, "--end-width", 4]
+    slim += ["--stride", 99, "--epochs", 1, "--mlp-width", 4]
+    data = ["--data", "PEMS08", "--data-dir", REAL, "--out", "run"]
+    said, _ = run(fork, [*TINY, "--history", 24], [*PAPERS, *slim], data)
+    assert re.search(r"historical inertia +34.66", said)
+
+
+# ---- The general trainer's cache, under a fork ---------------------------------------------------
+
+CACHED = [*PAPERS, "--memory", 1]
+
+
+@pytest.fixture(scope="module")
+def with_cache(original, tmp_path_factory):
+    folder = shutil.copytree(original[0], tmp_path_factory.mktemp("cached") / "fork")
+    shutil.copytree(ROOT / "harness", folder / "harness")
+    return folder, run(folder, [], CACHED)[1]
+
+
+@pytest.fixture
+def cached_fork(with_cache, tmp_path):
+    return shutil.copytree(with_cache[0], tmp_path / "fork")
+
+
+def test_comments_and_the_predictor_leave_the_cache_valid(with_cache, cached_fork):
+    edit(cached_fork / "model.py", "import math\n", "import math  # a remark\n\n")
+    edit(cached_fork / "model.py", ".relu().softmax(0)", ".relu().softmax(0) * 1")
+    said, mae = run(cached_fork, [], CACHED)
+    assert mae == with_cache[1] and "encoding anew" not in said
 
 
 @pytest.mark.parametrize(
@@ -81,30 +208,19 @@ def test_comments_and_the_predictor_leave_the_cache_valid(original, fork):
         ("data.py", "masked_fill_(unknown, math.nan)", "masked_fill_(unknown, 0.0)"),
     ],
 )
-def test_the_cache_never_serves_what_other_code_computed(fork, file, old, new):
-    edit(fork / file, old, new)
-    said, _ = run(fork, first=[])
-    assert said.count("encoding anew") == 2 and len(list(fork.glob("run/cache/*.raw"))) == 4
+def test_the_cache_never_serves_what_other_code_computed(cached_fork, file, old, new):
+    edit(cached_fork / file, old, new)
+    said, _ = run(cached_fork, [], CACHED)
+    assert said.count("encoding anew") == 2 and len(list(cached_fork.glob("run/cache/*.raw"))) == 4
 
 
-def test_unfreezing_the_encoders_in_the_code_trains_them(original, fork):
-    edit(fork / "forecast.py", "requires_grad_(stage.finetune)", "requires_grad_(True)")
-    assert run(fork, first=[])[1] != original[1]
+def test_unfreezing_the_encoders_in_the_code_trains_them(with_cache, cached_fork):
+    file = cached_fork / "harness/stage2.py"
+    edit(file, "requires_grad_(stage.finetune)", "requires_grad_(True)")
+    assert run(cached_fork, [], CACHED)[1] != with_cache[1]
 
 
-def test_the_core_says_what_needs_extras(fork):
-    for script, flag in (("forecast.py", "--model=stid"), ("pretrain.py", "--preset=quick")):
-        result = python(script, flag, cwd=fork, check=False, PYTHONPATH="")
-        assert result.returncode == 2 and "needs the project's extras/ folder" in result.stderr
-
-
-@needs_real_data
-def test_the_core_alone_reads_a_benchmark(fork):
-    slim = ["--channels", 2, "--dilations", 11, "--skip-width", 4, "--end-width", 4, "--pairs", 999]
-    said, _ = run(
-        fork, TINY, [*PAPERS, *slim], ["--data", "PEMS08", "--data-dir", REAL, "--out", "run"]
-    )
-    assert re.search(r"historical inertia +34.66", said)
+# ---- The layout ----------------------------------------------------------------------------------
 
 
 def imports(path):
@@ -116,9 +232,15 @@ def imports(path):
     return {module.split(".")[0] for module in modules}
 
 
-def test_the_layout():
+def test_imports_run_one_way():
     assert sorted(path.name for path in ROOT.glob("*.py")) == sorted([*CORE, "test_all.py"])
     assert not imports(ROOT / "model.py") & {"data", "pretrain", "forecast", "harness", "extras"}
-    assert not [name for name in CORE if "extras" in imports(ROOT / name)]
+    for name in [*CORE, "test_all.py"]:
+        assert not imports(ROOT / name) & {"harness", "extras"}, name
     for path in ROOT.glob("harness/*.py"):
-        assert not imports(path) & {"model", "pretrain", "forecast", "extras"}, path
+        assert "extras" not in imports(path), path
+
+
+def test_the_top_of_extras_has_only_commands():
+    for path in ROOT.glob("extras/[!_]*.py"):
+        assert '__name__ == "__main__"' in path.read_text("utf-8"), path

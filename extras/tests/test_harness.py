@@ -2,6 +2,7 @@
 
 import io
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,8 @@ MISTAKES = [
     (stage1, "--start-time yesterday", "--start-time"),
     (stage1, "--split 1:1", "three positive"),
     (stage1, "--lr nan", "out of range"),
+    (stage1, "--dim 1000000", "below 5,000"),
+    (stage1, "--data huge.npy", "sensor 1 reads 1e+36 at step 7"),
     (stage1, "--dim 30", "multiple"),
     (stage1, "--device cuda:99", "not available"),
     (stage1, "--device mps", "only the CPU and CUDA"),
@@ -60,6 +63,9 @@ def test_mistakes(tmp_path, monkeypatch, capsys, stage, flags, cause):
     }
     for name, array in (arrays | {"wide": np.ones((1, 20_000)), "one": np.ones((999, 1))}).items():
         np.save(name, array)
+    huge = np.ones((999, 2))
+    huge[7, 1] = 1e36
+    np.save("huge", huge)
     Path("PEMS08").mkdir()
     np.savez("PEMS08/PEMS08", data=np.ones((999, 3)))
     Path("PEMS08/PEMS08.csv").touch()
@@ -87,12 +93,12 @@ def test_a_notice_survives_an_output_that_lacks_its_letters(monkeypatch):
 
 def test_progress_is_plain_lines_off_a_terminal(monkeypatch, capsys):
     clock = iter(range(0, 10**4, 40))
-    monkeypatch.setattr(console.time, "monotonic", lambda: next(clock))
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
     assert list(console.progress(range(2), "work")) == [0, 1]
     assert capsys.readouterr().out == "  work: 1/2, 1:20 left\n  work: 2/2, 0:00 left\n"
 
 
-def test_arrays_of_any_kind(tmp_path):
+def test_arrays_of_any_kind(tmp_path, capsys):
     values = np.arange(24).reshape(4, 3, 2)
     np.savez(tmp_path / "a.npz", data=values.astype(">i2"))
     series = load(DataConfig(str(tmp_path / "a.npz"), channel="1", missing="3"))
@@ -102,6 +108,7 @@ def test_arrays_of_any_kind(tmp_path):
     assert (
         load(DataConfig(str(tmp_path / "a.npz"))).values[0, 0] == 0
     )  # a reading, unless --missing 0
+    assert capsys.readouterr().out.count("has 2 channels. The first is read: see --channel") == 1
 
 
 def test_muon_takes_near_orthogonal_steps():
@@ -116,7 +123,7 @@ def test_muon_takes_near_orthogonal_steps():
 def test_a_presets_history_is_shortened_with_a_notice(tmp_path, capsys):
     stage1(*array_flags(tmp_path, days=1), *PAPERS, "--masks", "temporal")
     said = capsys.readouterr().out
-    assert "shortened" in said and "on 120 steps of history" in said
+    assert "shortened" in said and ", 120, 1), in patches of 12 steps" in said
 
 
 def test_a_preset_entry_applies_if_all_its_words_do():
@@ -138,7 +145,7 @@ def test_growing_arrays_equal_whole_ones(tmp_path):
 def test_pairs_thin_training_and_the_cache_but_never_the_test(tmp_path):
     flags = array_flags(tmp_path)
     stage1(*flags, *TINY, "--masks", "temporal")
-    stage2(*flags, *PAPERS, "--encoders", "temporal", "--pairs", 150, "--name", "x")
+    stage2(*flags, *PAPERS, "--encoders", "temporal", "--pairs", 150, "--stride", 1, "--name", "x")
     (cache,) = (tmp_path / "run/cache").glob("*.raw")
     assert cache.stat().st_size == (30 + 10) * 5 * 8 * 2
     assert len(np.load(tmp_path / "run/x/test.npz")["target"]) == 226

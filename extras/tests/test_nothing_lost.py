@@ -2,21 +2,26 @@
 
 import contextlib
 import errno
+import io
+import itertools
 import math
 import shutil
 from collections import namedtuple
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
 
+import data
 import forecast
 import model
 import pretrain
 from extras.tests.support import (
     PAPERS,
     ROOT,
+    SLIM,
     TINY,
     array_flags,
     metrics,
@@ -25,12 +30,16 @@ from extras.tests.support import (
     same_weights,
     stage1,
     stage2,
+    stopped_in_epoch,
 )
 from harness.console import UserError
-from harness.record import Record
 
 NAME = "gwnet-temporal-spatial"
 RANDOM = ["--dropout", "0.2", "--layers", "1"]
+
+
+TRAINERS = {"script": [], "harness": ["--memory", "1"]}  # a flag that only the general one has
+general_trainer = pytest.mark.parametrize("trainer", ["harness"], indirect=True)
 
 
 def first(flags, *more):
@@ -38,33 +47,31 @@ def first(flags, *more):
 
 
 def second(flags, *more):
-    stage2(*flags, *PAPERS, *RANDOM[:2], *more)
+    stage2(*flags, *PAPERS, *SLIM, *RANDOM[:2], *more)
+
+
+@pytest.fixture(scope="module", params=TRAINERS)
+def trainer(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
-    flags = array_flags(folder := tmp_path_factory.mktemp("unbroken"), sensors=3, days=2)
+def unbroken(tmp_path_factory, trainer):
+    folder = tmp_path_factory.mktemp("unbroken")
+    flags = array_flags(folder, sensors=3, days=2) + TRAINERS[trainer]
     first(flags)
     second(flags)
     return folder / "run"
 
 
 @pytest.fixture
-def flags(tmp_path):
-    return array_flags(tmp_path, sensors=3, days=2)
+def flags(tmp_path, trainer):
+    return array_flags(tmp_path, sensors=3, days=2) + TRAINERS[trainer]
 
 
 @pytest.fixture
 def run(unbroken, tmp_path):
     return Path(shutil.copytree(unbroken, tmp_path / "run"))
-
-
-def interrupt_at(step):
-    def add(record, loss):
-        if record.done == step:
-            raise KeyboardInterrupt
-
-    return add
 
 
 def assert_same(run, unbroken):
@@ -99,7 +106,7 @@ def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_p
 
     monkeypatch.setattr(Path, "replace", stop_once)
     for stage in (first, second):
-        for _ in range(30):
+        for _ in range(40):
             with contextlib.suppress(KeyboardInterrupt):
                 stage(flags, "--resume")
                 break
@@ -107,24 +114,27 @@ def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_p
     assert_same(tmp_path / "run", unbroken)
 
 
+@general_trainer
 def test_a_kill_while_the_cache_is_half_built(unbroken, run, flags):
     shutil.rmtree(run / "cache")
     shutil.rmtree(run / NAME)
     kill = "import os, forecast, harness.cache as cache\n"
     kill += "cache.dump = lambda _, file: (file.write(b'half'), file.flush(), os._exit(9))\nforecast.main()"
-    assert python("-c", kill, *flags, *PAPERS, *RANDOM[:2], cwd=ROOT, check=False).returncode == 9
+    assert (
+        python("-c", kill, *flags, *PAPERS, *SLIM, *RANDOM[:2], cwd=ROOT, check=False).returncode
+        == 9
+    )
     assert [path.read_bytes() for path in run.glob("cache/.*.tmp")] == [b"half"]
     second(flags, "--resume")
     assert_same(run, unbroken)
     assert not list(run.glob("cache/.*.tmp"))
 
 
-def test_ctrl_c_says_how_to_resume_and_an_unfinished_encoder_is_not_used(
-    flags, monkeypatch, capsys
-):
-    monkeypatch.setattr(Record, "add", interrupt_at(4))
-    with pytest.raises(SystemExit) as stop:
-        pretrain.command(lambda: first(flags))
+def test_ctrl_c_says_how_to_resume_and_an_unfinished_encoder_is_not_used(flags, capsys):
+    with stopped_in_epoch(2):
+        with pytest.raises(SystemExit) as stop:
+            pretrain.command(lambda: first(flags))
+        raise KeyboardInterrupt
     assert stop.value.code == 130 and "--resume" in capsys.readouterr().err
     assert "unfinished" in refusal(capsys, second, flags, "--encoders", "temporal")
 
@@ -142,6 +152,7 @@ def test_resume_reports_a_finished_run_and_refuses_a_changed_one(run, flags, tmp
     assert before == {path: path.stat().st_mtime_ns for path in run.rglob("[!.]*.*")}
 
 
+@general_trainer
 def test_the_cache_is_reused_and_cannot_go_stale(run, flags):
     caches = {path: path.stat().st_mtime_ns for path in run.glob("cache/*.raw")}
     second(flags, "--name", "again")
@@ -167,17 +178,18 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(unbroken, run, flags, monk
     assert not list(run.rglob("*.tmp"))
 
 
+@general_trainer
 def test_a_cache_that_cannot_fit_is_refused_at_once(run, flags, monkeypatch, capsys):
     shutil.rmtree(run / "cache")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
-    assert "GB are free" in refusal(capsys, second, flags, "--overwrite")
+    assert "1.0 kB are free" in refusal(capsys, second, flags, "--overwrite")
     assert (run / NAME / "metrics.json").exists() and not list(run.glob("cache/*.raw"))
 
 
 def test_nan_stops_the_run_and_keeps_the_best(run, flags, monkeypatch):
-    loss = model.Predictor.loss
+    loss, steps = model.Predictor.loss, itertools.count()
     monkeypatch.setattr(
-        model.Predictor, "loss", lambda *a: loss(*a) * (math.nan if a[-1].epoch == 2 else 1)
+        model.Predictor, "loss", lambda *a: loss(*a) * (math.nan if next(steps) >= 3 else 1)
     )
     with pytest.raises(UserError, match="NaN in epoch 2"):
         second(flags, "--name", "nan")
@@ -214,21 +226,107 @@ def test_bad_checkpoints(run, flags, capsys):
 def test_resume_keeps_the_runs_settings_when_the_preset_has_changed(
     unbroken, flags, tmp_path, monkeypatch
 ):
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Record, "add", interrupt_at(4))
+    with stopped_in_epoch(2):
         first(flags)
-    monkeypatch.setitem(pretrain.PaperEncoder.presets, "small", dict(expand=7, lr=1.0))
-    stage1(*flags, "--resume", "--masks", "temporal")
-    assert same_weights(tmp_path / "run/temporal.last.pt", unbroken / "temporal.last.pt")
+    monkeypatch.setitem(pretrain.RECIPES, "small", dict(expand=7, lr=1.0))
+    stage1(*flags, "--resume")
+    for file in ("temporal.last.pt", "spatial.last.pt"):  # the second had not begun
+        assert same_weights(tmp_path / "run" / file, unbroken / file)
 
 
-def test_what_a_checkpoint_holds(unbroken):
+def test_what_a_checkpoint_holds(unbroken, trainer):
     """docs/runs.md lists these. Taking one away needs a new FORMAT, and a way to read the old."""
     encoder = torch.load(unbroken / "temporal.pt", weights_only=True)
     best, last = (
         torch.load(unbroken / NAME / name, weights_only=True) for name in ("best.pt", "last.pt")
     )
-    assert set(encoder) == {"format", "kind", "weights", "config", "data", "task", "preset"}
-    assert set(best) == {*encoder, "ids", "zone", "encoders"} and best["format"] == 2
-    assert set(last) == {*best, "states", "log", "finished"}
+    always = {"format", "kind", "weights", "config", "data", "task", "preset", "trainer", "code"}
+    assert set(encoder) - {"ids", "zone"} == always and encoder["trainer"] == trainer
+    assert set(best) == {*always, "ids", "zone", "encoders"} and best["format"] == 2
+    states = {"optimizer", "scaler"} if trainer == "script" else {"states"}
+    assert set(last) == {*best, *states, "log", "losses", "finished"}
     assert best["encoders"]["temporal"]["config"] == encoder["config"]
+
+
+def test_a_models_settings_and_the_trainings_have_no_name_in_common():
+    """They share one dictionary in a checkpoint."""
+    stage_1 = data.DataArgs, pretrain.PretrainArgs, pretrain.ModelArgs
+    stage_2 = data.DataArgs, forecast.ForecastArgs, model.GWNet.Config
+    for classes in (stage_1, stage_2):
+        assert len(pretrain.names(*classes)) == sum(len(pretrain.names(cls)) for cls in classes)
+
+
+@pytest.mark.parametrize("stage, name", [(first, "temporal.csv"), (second, f"{NAME}/log.csv")])
+def test_a_log_never_replaces_the_readings(flags, tmp_path, capsys, stage, name):
+    table = tmp_path / "run" / name
+    table.parent.mkdir(parents=True)
+    np.savetxt(table, np.nan_to_num(np.load(flags[1])), "%d", ",", header="a,b,c", comments="")
+    readings = table.read_bytes()
+    more = [
+        "--data",
+        table,
+        "--overwrite",
+        *(["--encoders", "none", "--name", NAME] if stage is second else []),
+    ]
+    assert "which it reads" in refusal(capsys, stage, flags, *more)
+    assert table.read_bytes() == readings
+
+
+@pytest.mark.parametrize("name", ["metrics.json", "test.npz", "log.csv", "log.steps.csv"])
+def test_training_replaces_no_file_of_another_command(run, flags, capsys, name):
+    (run / "scored").mkdir()
+    (run / "scored" / name).write_text("someone's")
+    for more in ([], ["--resume"]):
+        assert f"{name} exists" in refusal(capsys, second, flags, "--name", "scored", *more)
+
+
+def test_a_stop_between_two_overwritten_encoders_leaves_no_unlike_pair(run, flags, capsys):
+    save = torch.save
+
+    def stop_at_the_spatial_one(saved, file):
+        if saved["config"]["masks"] == ("spatial",) and saved["weights"]:
+            raise KeyboardInterrupt
+        save(saved, file)
+
+    with patch.object(torch, "save", stop_at_the_spatial_one), pytest.raises(KeyboardInterrupt):
+        first(flags, "--overwrite", "--seed", 1)
+    assert "spatial.pt is unfinished" in refusal(capsys, second, flags, "--overwrite")
+
+
+def test_what_is_gone_or_misplaced_is_named(run, flags, capsys):
+    shutil.copy(run / NAME / "best.pt", run / "spare.pt")
+    (run / NAME / "metrics.json").write_text("")
+    second(flags, "--resume")
+    assert metrics(run / NAME)["test"]["mae"] > 0
+    (run / NAME / "last.pt").unlink()
+    assert "last.pt, which is gone" in refusal(capsys, second, flags, "--resume")
+    shutil.copy(run / "temporal.pt", run / "spatial.pt")
+    assert "holds a temporal encoder" in refusal(capsys, second, flags, "--overwrite")
+    (run / "spatial.pt").unlink()
+    assert "spatial.pt is gone" in refusal(capsys, first, flags, "--resume")
+    saved = torch.load(run / "temporal.pt", weights_only=True)
+    del saved["weights"]["mask_token"]
+    torch.save(saved, run / "temporal.pt")
+    assert "mask_token" in refusal(capsys, second, flags, "--encoders", "temporal")
+    torch.save({"format": 2, "kind": "encoder"}, run / "temporal.pt")
+    assert "damaged" in refusal(capsys, second, flags, "--encoders", "temporal")
+
+
+def test_another_machines_precision_is_no_change(flags, tmp_path, monkeypatch, capsys):
+    for native in (False, True):
+        monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda n=native: n, False)
+        first(flags, "--resume", "--overwrite")
+    _, again = capsys.readouterr().out.split("in bfloat16")
+    assert "epoch 1:" not in again and (tmp_path / "run/temporal.pt").exists()
+
+
+def test_torchs_own_report_of_a_full_disk_is_one_and_no_other_error_is(tmp_path):
+    class Full(io.RawIOBase):
+        def write(self, _):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(UserError, match="could not write"):
+        pretrain.write(tmp_path / "a.pt", lambda _: torch.save(torch.ones(9999), Full()))
+    with pytest.raises(RuntimeError, match="shapes"):
+        pretrain.write(tmp_path / "a.pt", lambda _: torch.ones(2, 3) @ torch.ones(2, 3))
+    assert not list(tmp_path.iterdir())

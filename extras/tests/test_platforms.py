@@ -7,15 +7,17 @@ from pathlib import Path
 import pytest
 import torch
 
+import pretrain
 from extras.tests.support import PAPERS, ROOT, TINY, array_flags, python, refusal, stage1, stage2
-from harness import files, locks, machine
+from harness import locks
 from harness.console import UserError, command
 from harness.machine import Machine, Run
 
 
-@pytest.fixture
-def flags(tmp_path):
-    return [*array_flags(tmp_path, sensors=2, days=2), *TINY, "--masks", "temporal"]
+@pytest.fixture(params=[[], ["--memory", 1]], ids=["script", "general trainer"])
+def flags(tmp_path, request):
+    brief = [*TINY, "--masks", "temporal", *request.param]
+    return [*array_flags(tmp_path, sensors=2, days=2), *brief]
 
 
 @pytest.mark.parametrize("message", ["database is locked", "disk I/O error"])
@@ -29,7 +31,7 @@ def test_a_disk_without_locks_gets_a_note(flags, tmp_path, monkeypatch, capsys, 
         sqlite3, "connect", lambda file, **more: connect(file, factory=Lockless, **more)
     )
     stage1(*flags)
-    stage2("--out", tmp_path / "run", *PAPERS, "--encoders", "temporal")
+    stage2("--out", tmp_path / "run", *PAPERS, "--encoders", "temporal", "--memory", 1)
     assert capsys.readouterr().out.count("has no file locks") == 3
     assert (tmp_path / "run/gwnet-temporal/metrics.json").exists()
 
@@ -58,7 +60,7 @@ def held_open(monkeypatch, name, times):
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", refuse)
-    monkeypatch.setattr(files, "RETRIES", (0, 0, 0))
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
 
 
 def test_a_log_that_is_open_in_excel_ends_no_run(flags, tmp_path, monkeypatch, capsys):
@@ -108,13 +110,13 @@ def test_one_named_gpu_is_refused_for_several_processes(monkeypatch):
 @pytest.mark.parametrize("has_nccl, backend", [(True, "nccl"), (False, "gloo")])
 def test_gpus_without_nccl_take_gloo_and_wait_long(gpus, monkeypatch, has_nccl, backend):
     asked = []
-    monkeypatch.setattr(machine, "WORLD", 2)
-    monkeypatch.setattr(machine.dist, "is_nccl_available", lambda: has_nccl)
+    monkeypatch.setattr(pretrain, "WORLD", 2)
+    monkeypatch.setattr(pretrain.dist, "is_nccl_available", lambda: has_nccl)
     monkeypatch.setattr(
-        machine.dist, "init_process_group", lambda b, timeout: asked.append((b, timeout))
+        pretrain.dist, "init_process_group", lambda b, timeout: asked.append((b, timeout))
     )
     gpus()
-    Machine(Run())
+    pretrain.start_processes(torch.device("cuda:0"), "float32")
     assert asked[0][0] == backend and asked[0][1].total_seconds() > 3600
 
 

@@ -21,11 +21,11 @@ def files_of(run):
     return {path: path.read_bytes() for path in Path(run).rglob("[!.]*.*")}
 
 
-def assert_same_encoder(release, preset, run, mask):
+def assert_same_encoder(release, preset, run, mask, scores=("epoch", "train_loss", "val_mae")):
     """That of a resumed run, and that of the release's finished one."""
     files = [f"{folder}/{mask}.last.pt" for folder in (run, preset)]
     reached, wanted = (torch.load(file, weights_only=True)["log"] for file in files)
-    for score in ("epoch", "train_loss", "val_mae"):
+    for score in scores:
         expected = pytest.approx([row[score] for row in wanted], rel=1e-3, nan_ok=True)
         assert [row[score] for row in reached] == expected
     if (release, preset) != PORTABLE:
@@ -83,7 +83,8 @@ def test_a_run_that_was_stopped_before_its_second_encoder_began(release, preset)
     assert {name: reached.get(name) for name in wanted} == wanted
     # Other weights would start it: those that are shipped today, or another torch's random ones.
     if preset != "quick" and not OLD_TORCH:
-        assert_same_encoder(release, preset, run, "spatial")
+        # An encoder that begins today is validated on today's puzzles.
+        assert_same_encoder(release, preset, run, "spatial", ("epoch", "train_loss"))
 
 
 @pytest.mark.parametrize("release", ["5efd167"])

@@ -6,7 +6,7 @@ time,A,B
 
 import numpy as np
 
-from data import Series
+from data import Series, check_size
 from extras.tables.calendars import without_calendar
 from extras.tables.columns import note_doubtful, sensor_columns
 from extras.tables.grid import on_grid
@@ -16,7 +16,6 @@ from extras.tables.markers import to_readings
 from extras.tables.names import listed
 from extras.tables.plausible import check_wide
 from harness.console import UserError
-from harness.reading import check_size
 from harness.sources import DataConfig
 
 

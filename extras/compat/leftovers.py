@@ -1,0 +1,27 @@
+"""Released constants and small functions that nothing of ours reads any more."""
+
+from datetime import timedelta
+from typing import Any
+
+from pretrain import checked
+
+SMALL = dict(history=288, dim=32, layers=2, expand=2, dropout=0.0)
+BRIEFLY = dict(epochs=3, steps=150, tokens=2048, lr=5e-3, beta2=0.95, clip=5.0, anneal=True)
+PUBLISHED = dict(epochs=200, batch=4, beta2=0.95, clip=5.0, milestones=(50,), whole_histories=True)
+LOST_PEER = ("Connection closed by peer", "Connection reset by peer")
+RETRIES = (0.1, 0.3, 0.6)
+SHARES = ("dropout", "beta2")
+LARGE_BLOCK = 12 * 2**20
+PATIENCE = timedelta(hours=6)
+MOMENTUM = 0.95
+ADAM_SIZE = 0.2
+WARM_UP = 30
+COOL_DOWN = 0.7
+THIN = 16
+FEWEST_PIECES = 8
+INERTIA_PAIRS = 2**15
+MOVED: dict[str, str] = {}
+
+
+def check_range(name: str, value: Any, default: Any) -> None:
+    checked(name, value, default)

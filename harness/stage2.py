@@ -1,0 +1,262 @@
+"""Stage 2: train a predictor on the frozen encoders, and score it. Or use one: --predict."""
+# This is the general trainer's stage 2, for any predictor. forecast.py has the paper's, in full.
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+import forecast as script
+from data import Timeline, calendar, say, score
+from harness import results, seams
+from harness.cache import Cache
+from harness.console import _about_the_trainer, announce
+from harness.flags import Settings, build, layered, overlaid, parse, peek
+from harness.idle import forecasting_reasons, note_idle
+from harness.job import Job, inspect_data
+from harness.locks import lock
+from harness.machine import Machine, Run
+from harness.optimizer import Schedule
+from harness.pretrained import load_encoders
+from harness.record import Record
+from harness.sources import DataConfig
+from harness.stage1 import Mask, encoder_class, restore_encoder
+from model import Batch, Forecaster, GWNet, Task
+from pretrain import run_folder
+
+# ---- Settings: each field is a flag. A preset overrides its default, and a flag overrides both ---
+
+
+@dataclass
+class Forecasting:
+    model: str = "gwnet"  # gwnet, stid, staeformer, dcrnn, mtgnn, step, lags, or my_file.py:MyNet
+    encoders: tuple[Literal[Mask, "none"], ...] = ("temporal", "spatial")  # those that are added
+    name: str = ""  # results go to RUN/NAME; else the model and its encoders
+    keep: int = 1  # T', the last patches kept of each representation, if it has so many
+    mlp_width: int = 512  # inside the MLPs of eq. 7
+    curriculum: int = 0  # the loss covers one more horizon step every so many epochs; 0: all
+    warm_epochs: int = 0  # epochs on all steps before the curriculum starts
+    history: int = 0  # set in stage 1; here only checked against the encoders
+    mask_ratio: float = 0.0  # set in stage 1; here only checked against the encoders
+    predict: str = ""  # train nothing: forecast what follows --data, by a best.pt or by simulated
+    to: str = "forecast.csv"  # where --predict writes
+    score: str = ""  # train nothing: score a best.pt, or simulated, on the test split of --data
+    level: float = 0.0  # with --predict or --score: an interval that holds so many percent
+    dark: float = 0.0  # with --score: withhold the latest readings of this share of the sensors
+    finetune: bool = False  # train the encoders too: slow, since nothing can be cached
+    pairs: int = 0  # train on at most this many (window, sensor) pairs; 0: on all
+    stride: int = 1  # train on every so-manieth window: neighbours are much alike
+    mix_hours: bool = False  # a batch takes one window from each part of the day
+    pretrained: str = ""  # take the paper's encoders from this other run's folder, of any network
+
+
+# An entry applies if the preset, the model and the data are all that its name says.
+_BRIEFLY: Settings = dict(batch=8, lr=5e-3, clip=3.0, anneal=True, mlp_width=128)
+STAGE_PRESETS: dict[str, Settings] = {
+    "small": _BRIEFLY | dict(epochs=3, steps=350),
+    "long": _BRIEFLY | dict(epochs=20, steps=1000),
+}
+for _name, _recipe in script.RECIPES.items():  # Graph WaveNet's are forecast.py's
+    _preset, *_data = _name.split()
+    STAGE_PRESETS[" ".join([_preset, "gwnet", *_data])] = _recipe
+
+
+def predictor_class(settings: Settings) -> Any:
+    name = settings.get("model", "gwnet")
+    departs = settings.keys() & {"embeddings", "predict_change", "graph_limit"}
+    if name == "gwnet" and not departs:
+        return GWNet
+    return seams.extra("predictors", f"--model {name}").find(name)
+
+
+# ---- From windows to forecasts -------------------------------------------------------------------
+
+
+def frozen(encoder: nn.Module) -> bool:
+    return not any(weight.requires_grad for weight in encoder.parameters())
+
+
+class System:
+    """The encoders and the forecaster that reads them, built from what a checkpoint holds."""
+
+    def __init__(self, saved: Settings, machine: Machine) -> None:
+        self.machine = machine
+        self.stage = stage = build(Forecasting, saved["config"])
+        self.cache: Any = None  # an encoder's name and windows → (B, N, T'·D)
+        self.encoders = {}
+        join: Any = Forecaster
+        for name, stored in saved["encoders"].items():
+            encoder = restore_encoder(stored, name).to(machine.device)
+            self.encoders[name] = encoder.requires_grad_(stage.finetune)
+            join = encoder.Forecaster or join
+
+        shapes = {name: encoder.shape for name, encoder in self.encoders.items()}
+        self.task = replace(Task(**saved["task"]), encoders=shapes)
+        kind = predictor_class(saved["config"])
+        predictor = kind(self.task, build(kind.Config, saved["config"]))
+        self.model: Any = join(predictor, self.task, stage.keep, stage.mlp_width)
+        # An encoder that is not frozen becomes part of the model: it is trained and saved with it.
+        tuned = {name: encoder for name, encoder in self.encoders.items() if not frozen(encoder)}
+        self.model.tuned = nn.ModuleDict(tuned)
+        self.model.to(machine.device)
+        if "weights" in saved:
+            self.model.load_state_dict(saved["weights"])
+        self.piece = machine.fitting(predictor.footprint * self.task.sensors)  # windows at once
+
+    def encode(self, name: str, timeline: Timeline, now: Tensor, keep: int) -> Tensor:
+        """(B,) → (B, N, keep, D); 0 keeps all patches."""
+        encoder = self.encoders[name]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen(encoder)):
+            return encoder.encode(timeline, timeline.send(now), keep, self.machine)
+
+    def represent(self, name: str, timeline: Timeline, now: Tensor) -> Tensor:
+        """(B,) → (B, N, T'·D), rounded as in the cache unless gradients must pass."""
+        found = self.encode(name, timeline, now, self.stage.keep).flatten(2)
+        return found if found.requires_grad else found.to(self.encoders[name].stored_as)
+
+    def build_cache(self, setup: Job) -> None:
+        """A frozen encoder says the same in every epoch: ask it once, and keep the answers."""
+        timeline = setup.timeline
+        caches = {}
+        for name, encoder in self.encoders.items():
+            if frozen(encoder):
+                compute = partial(self.represent, name, timeline)
+                caches[name] = Cache(name, encoder, compute, self.piece, setup, self.stage)
+
+        def read(name: str, now: Tensor) -> Tensor:
+            if name in caches and frozen(self.encoders[name]) and caches[name].holds(now):
+                return timeline.send(caches[name].read(now))
+            return self.represent(name, timeline, now)
+
+        self.cache = read
+
+    def batch(self, timeline: Timeline, windows: Tensor) -> Batch:
+        read = self.cache or (lambda name, now: self.represent(name, timeline, now))
+        batch = script.get_batch(timeline, self.task, script.Windows(windows, {}), slice(None))
+        return batch._replace(
+            representations={name: read(name, windows).float() for name in self.encoders},
+            encode=partial(self.encode, timeline=timeline, now=windows, keep=0),
+            target=None,  # only training gives it
+        )
+
+    def forecasts(self, timeline: Timeline, windows: Tensor, label: str) -> Iterator[Tensor]:
+        """Piece by piece, in order: the forecasts stacked on their targets, (2, B, H, N)."""
+
+        def compute(now: Tensor) -> Tensor:
+            target = timeline.future(timeline.send(now), self.task.horizon).mT
+            return torch.stack([self.model(self.batch(timeline, now)), target])
+
+        self.model.eval()
+        self.machine.agree_on(self.model.buffers())  # each process has its own batch norm
+        return self.machine.share(compute, windows, self.piece, label)
+
+
+# ---- The loop ------------------------------------------------------------------------------------
+
+
+def covered_steps(stage: Forecasting, epoch: int, horizon: int) -> int:
+    """The curriculum: at first, the loss covers only the first steps of the horizon."""
+    since = epoch - stage.warm_epochs
+    if not stage.curriculum or since <= 0:
+        return horizon
+    return min(math.ceil(since / stage.curriculum), horizon)
+
+
+def train_forecaster(system: System, job: Job, record: Record) -> None:
+    model = system.model
+    machine = job.machine
+    timeline = job.timeline
+    schedule = record.schedule
+    optimizer = record.optimizer
+    net = machine.compiled(model)
+    size, steps = job.batches(schedule)
+    train = job.train[:: system.stage.stride]
+    time_of_day = torch.from_numpy(calendar(job.series)[2])[train, 0]
+    drawing = SimpleNamespace(**vars(system.stage), batch=size)
+    for epoch, generator in record.epochs(steps):
+        covered = covered_steps(system.stage, epoch, system.task.horizon)
+        batches = train[script.draw_batches(time_of_day, steps, drawing, generator)]
+        for step in record.epoch_steps():
+            optimizer.set_rate(schedule.rate(step, steps))
+            windows = batches[step % steps]
+            targets = timeline.future(timeline.send(windows), system.task.horizon).mT  # (B, H, N)
+            known = (~targets[:, :covered].isnan()).sum((1, 2))
+            # One piece a process, since batch norm reads a whole batch.
+            for (now, target), share in machine.pieces((windows, targets), known):
+                with machine.autocast():
+                    batch = system.batch(timeline, now)
+                    batch = batch._replace(target=target, epoch=epoch, step=machine.counter(step))
+                    prediction = net(batch)
+                loss = model.predictor.loss(prediction[:, :covered], target[:, :covered], batch)
+                optimizer.scale(loss * share).backward()
+                record.add(loss * share)
+            machine.sum_gradients(model)
+            optimizer.unscale()
+            if schedule.clip:
+                nn.utils.clip_grad_norm_(model.parameters(), schedule.clip)
+            optimizer.step()
+        scores = score(system.forecasts(timeline, job.val, "validating"))
+        record.end_epoch({f"val_{name}": scores[name] for name in ("mae", "rmse", "mape")})
+        early = f"; poor for now, since the curriculum trains only the first {covered} steps"
+        say(record.last_epoch() + (early if covered < system.task.horizon else ""))
+
+
+# ---- The command ---------------------------------------------------------------------------------
+
+
+def preset_settings(job: Job, model: str, encoders: Settings) -> Settings:
+    """What the preset sets: for the stage, then for the predictor, then for the encoders."""
+    words = job.run.preset, model, job.data.data
+    settings = layered(STAGE_PRESETS | seams.forecasting_presets(job.run.preset), *words)
+    sizes = "small" if job.run.preset == "long" else ""  # for a predictor without a `long`
+    settings |= layered(predictor_class(settings | job.flags).presets, sizes, *words)
+    for name, saved in encoders.items():
+        settings |= layered(encoder_class(name, saved["config"]).forecasting, *words)
+    return settings
+
+
+def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> None:
+    """`reason` is why forecast.py handed the command over."""
+    model = peek(argv, "model", "gwnet")  # it decides which flags there are
+    kind = predictor_class({"model": model})
+    classes = [DataConfig, Run, Forecasting, kind.Config, Schedule, script.ForecastArgs]
+    more = partial(seams.predictor_flags, model)
+    flags = parse(argv, __doc__, classes, overlaid(STAGE_PRESETS, kind.presets), more)
+    if flags.get("inspect"):
+        return inspect_data(flags)
+    if "predict" in flags or "score" in flags:
+        return seams.extra("serve.command", "using a trained model").run(flags)
+
+    job = Job(flags, follow=Path(flags.get("pretrained") or run_folder(flags)))
+    encoders = load_encoders(build(Forecasting, flags).encoders, job)
+    files = results.files(job, model, encoders)
+    settings = job.resumed(files[1], "forecaster") or preset_settings(job, model, encoders)
+    settings |= flags
+    stage = build(Forecasting, settings)
+    cfg = build(predictor_class(settings).Config, settings)
+    task = Task(**job.facts(int(job.train[-1])))  # the steps that training inputs cover
+    header = results.header(job, stage, cfg, task, encoders)
+    torch.manual_seed(job.run.seed)
+    system = System(header, job.machine)
+    announce("predictor", system.model.predictor)
+
+    with lock(files[0]):
+        record = Record(system.model, build(Schedule, settings), job, header, files)
+        note_idle(flags, forecasting_reasons(job, record, system, cfg))
+        models = [system.model.predictor, *system.encoders.values()]
+        about = _about_the_trainer("forecast.py", reason, models)
+        say(about)
+        if not results.complete(record):
+            job.thin(stage.pairs)
+            system.model.predictor.prepare(job.timeline.values[: task.train_steps])
+            system.build_cache(job)
+            train_forecaster(system, job, record)
+            results.finish(system, job, record)
+    results.show(record, job)
+    say(about)
