@@ -19,9 +19,8 @@ def packaged(source: str) -> str:
     source = re.sub(
         rf"^( *)from ({names})\b(?=[\w.]* import )", r"\1from stdmae.\2", source, flags=re.MULTILINE
     )
-    return re.sub(
-        rf"^( *)import ({names})$", r"\1from stdmae import \2", source, flags=re.MULTILINE
-    )
+    whole_module = rf"^( *)import ((?:{names})(?: as \w+)?)$"
+    return re.sub(whole_module, r"\1from stdmae import \2", source, flags=re.MULTILINE)
 
 
 class _Loader(SourceFileLoader):
