@@ -6,6 +6,7 @@ A group's effect is the mean of what the groups before it have left unexplained 
 Shapes: D days of S slots, and n sensors. All effects are on the logarithms of the readings.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from datetime import date, timedelta
 
@@ -17,6 +18,7 @@ AFTER_EASTER = (39, 40, 50, 60)  # Ascension and the day after, Whit Monday, Cor
 PARTS_OF_DAY = 6
 DOUBT = 5.0  # an effect counts from where its square is so many times its variance
 FAINT = 0.07  # evidence that there is no effect; a whole day gives 1
+SLIGHT = 0.15  # of a day's evidence: a Saturday is too like a Sunday to say how far others go
 SURE = 1.5  # standard errors by which other years must have helped
 TRUSTS = (0.25, 0.5, 0.75, 1.0)
 
@@ -31,8 +33,8 @@ def _nearest_holiday(day: date, holidays: dict[date, str]) -> tuple[str, int] | 
     return None
 
 
-def holiday_groups(days: list[date], holidays: dict[date, str]) -> list[Keys]:
-    """From the coarse to the fine."""
+def holiday_groups(days: list[date], holidays: dict[date, str], last: date) -> list[Keys]:
+    """From the coarse to the fine. `last` is the last day with readings."""
     near = [_nearest_holiday(day, holidays) for day in days]
 
     def kind(day: date, offset: int) -> Hashable | None:
@@ -40,7 +42,12 @@ def holiday_groups(days: list[date], holidays: dict[date, str]) -> list[Keys]:
         return (offset, bridge, day.weekday() < 5) if abs(offset) <= 2 else None
 
     kinds = [found and kind(day, found[1]) for day, found in zip(days, near, strict=True)]
-    return [[True if day in holidays else None for day in days], kinds, near]
+    # Further from a holiday, what happened only once is as likely to have been the weather.
+    times_seen = Counter(found for day, found in zip(days, near, strict=True) if day <= last)
+    own = [
+        found if found and (abs(found[1]) <= 1 or times_seen[found] > 1) else None for found in near
+    ]
+    return [[True if day in holidays else None for day in days], kinds, own]
 
 
 def _easter(year: int) -> date:
@@ -104,7 +111,7 @@ def _shrunk_means(
     moment: np.ndarray, evidence: np.ndarray, group: np.ndarray, by_others: bool
 ) -> np.ndarray:
     """For each day, its group's mean of moment / evidence, shrunk by its uncertainty: (D, n)."""
-    seen = evidence > 1e-3 * evidence.max(0)
+    seen = evidence > SLIGHT * evidence.max(0)
     own = np.divide(moment, evidence, out=np.zeros_like(moment), where=seen)
     squares = evidence * own**2
     noise = _typical(squares, seen)  # the variance of a day that has an evidence of 1

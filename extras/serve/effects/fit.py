@@ -123,7 +123,8 @@ def _day_effects(
     week = [median(typical[weekday == n]) if n in weekday else anyday for n in range(7)]
     profile = np.where(np.isnan(week), anyday, week)  # (7, S, n)
     days = Days(by_day((logs - usual).clip(-LARGEST_LOG, LARGEST_LOG)), profile, weekday)
-    for keys in holiday_groups(dates.tolist(), known.holidays) if known.holidays else ():
+    last = dates[day[len(logs) - 1]].item()
+    for keys in holiday_groups(dates.tolist(), known.holidays, last) if known.holidays else ():
         days.explain(keys, by_others=False)
     of_holidays = days.effect[day, slot]
     for keys in yearly_groups(dates.tolist()) if yearly else ():
