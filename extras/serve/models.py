@@ -135,7 +135,7 @@ Model = Untrained | Trained
 
 def is_trained(model: Model) -> bool:
     """Whether it has seen real readings. Such a model forecasts as it did when it was scored."""
-    return isinstance(model, Trained) or "fingerprint" in model.saved.get("config", {})
+    return isinstance(model, Trained) or bool(model.saved.get("config", {}).get("fingerprint"))
 
 
 def open_model(source: str, flags: Settings) -> Model:

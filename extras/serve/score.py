@@ -82,7 +82,7 @@ class Trial:
     def check_unseen(self, model: Model) -> None:
         """Another split of the model's own data may put windows that it knows into the test."""
         config = model.saved.get("config", {})
-        if "fingerprint" not in config:  # it has seen simulated data only
+        if not config.get("fingerprint"):  # it has seen simulated data only
             return
         if config["fingerprint"] != self.fingerprint:
             cause = "these are not the readings of the model's training"
