@@ -27,6 +27,7 @@ from harness.locks import lock
 from harness.sources import DataConfig
 from harness.stage1 import validate_encoder
 from model import Task
+from pretrain import check_replaceable
 
 INTERVAL = 300  # seconds between the steps of every benchmark
 MASKS = {"T": "temporal", "S": "spatial"}
@@ -136,6 +137,9 @@ def save(encoder: AuthorsEncoder, mask: str, job: Job) -> Path:
     with lock(target):
         if (target.exists() or last_state.exists()) and not job.run.overwrite:
             raise UserError(f"{job.run.out} has a {mask} encoder: --overwrite replaces it")
+        check_replaceable(
+            [target, last_state, log], [job.data.data, job.data.graph], job.run.overwrite
+        )
         write(target, partial(torch.save, saved))
         last_state.unlink(missing_ok=True)  # these were the replaced encoder's
         log.unlink(missing_ok=True)
@@ -160,6 +164,7 @@ def convert(path: Path, flags: Settings) -> None:
     cfg = build(AuthorsEncoder.Config, asdict(SIZE) | {"history": history})
     encoder = AuthorsEncoder(mask, cfg, task)
     encoder.load_state_dict(weights)
+    check_replaceable(job.encoder_files(mask), [path], allowed=True)
     say(f"wrote {save(encoder, mask, job)}, on {history} steps of history")
 
     scores = validate_encoder(encoder, job)

@@ -28,7 +28,7 @@ from harness.files import write
 from harness.flags import build, parse
 from harness.machine import Machine, Run
 from model import position_encoding, transitions
-from pretrain import choose_device
+from pretrain import check_replaceable, choose_device
 
 Step = Callable[[], object]
 STATUS = Path("/proc/self/status")
@@ -41,6 +41,7 @@ BATCH = 8  # windows in a forecasting step, as published. The other steps are ti
 class Bench:
     device: str = "auto"  # cpu, cuda or cuda:1
     json: str = ""  # write the figures to this file too
+    overwrite: bool = False  # replace that file, even if this command did not write it
     repeats: int = 3  # timed steps after a warm-up; the fastest counts
     sensors: int = 170  # N
     history: int = 2016  # T_long
@@ -263,6 +264,10 @@ def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone
         raise UserError(
             "the benchmark needs 4 sensors or more, and a --history of 4 or more patches of 12"
         )
+    if bench.json:
+        file = Path(bench.json)
+        ours = file.is_file() and b'"cache_seconds"' in file.read_bytes()
+        check_replaceable([file], [], bench.overwrite or ours)
     machine = Machine(Run(device=bench.device))
     fast = machine.precision
     cases = {"baseline": ("float32", True, True), "exact savings": ("float32", True, False)}

@@ -141,5 +141,7 @@ def inspect_data(flags: Settings) -> None:
     """--inspect: show how the data is read, and train nothing."""
     run = locate(flags)
     cfg = data_config(flags, run, inherit="data" not in flags)
-    note_unused(flags, names(DataConfig) | {"out", "inspect"}, "--inspect trains nothing")
-    extra("sources.inspect_data", "--inspect").inspect(cfg, Path(run.out))
+    note_unused(
+        flags, names(DataConfig) | {"out", "inspect", "overwrite"}, "--inspect trains nothing"
+    )
+    extra("sources.inspect_data", "--inspect").inspect(cfg, Path(run.out), run.overwrite)

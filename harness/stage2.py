@@ -17,8 +17,8 @@ from data import Timeline, calendar, say, score
 from harness import results, seams
 from harness.cache import Cache
 from harness.console import _about_the_trainer, announce
-from harness.flags import Settings, build, layered, overlaid, parse, peek
-from harness.idle import forecasting_reasons, note_idle
+from harness.flags import Settings, build, layered, names, overlaid, parse, peek
+from harness.idle import forecasting_reasons, note_idle, note_unused
 from harness.job import Job, inspect_data
 from harness.locks import lock
 from harness.machine import Machine, Run
@@ -221,16 +221,31 @@ def preset_settings(job: Job, model: str, encoders: Settings) -> Settings:
     return settings
 
 
+def _serving(name: str) -> list[Any]:
+    """A class of the flags of --predict and --score, if extras/ is there."""
+    return [getattr(seams.extra("serve.flags", ""), name)] if seams.EXTRAS.is_dir() else []
+
+
 def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> None:
     """`reason` is why forecast.py handed the command over."""
     model = peek(argv, "model", "gwnet")  # it decides which flags there are
     kind = predictor_class({"model": model})
     classes = [DataConfig, Run, Forecasting, kind.Config, Schedule, script.ForecastArgs]
-    more = partial(seams.predictor_flags, model)
+    if peek(argv, "predict", "") or peek(argv, "score", ""):
+        classes = _serving("Spans") + classes  # the first class that has a flag gives its type
+
+    def more() -> list[Any]:
+        return seams.predictor_flags(model) + _serving("Serving")
+
     flags = parse(argv, __doc__, classes, overlaid(STAGE_PRESETS, kind.presets), more)
     if flags.get("inspect"):
         return inspect_data(flags)
     if "predict" in flags or "score" in flags:
+        shared = names(kind.Config) & names(
+            *_serving("Serving")
+        )  # such a flag is the predictor's own
+        note_unused(flags, flags.keys() - shared, "the model keeps the settings of its training")
+        flags = {name: value for name, value in flags.items() if name not in shared}
         return seams.extra("serve.command", "using a trained model").run(flags)
 
     job = Job(flags, follow=Path(flags.get("pretrained") or run_folder(flags)))

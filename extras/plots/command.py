@@ -3,7 +3,6 @@
 import contextlib
 import io
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -14,10 +13,10 @@ from extras.plots.encoders import attention, positions, reconstruction, similari
 from extras.plots.lettering import legible_ids
 from extras.plots.predictors import learned_by_predictor
 from extras.plots.results import errors_by_horizon, forecasts, learning_curves, read_metrics
+from extras.plots.signing import save_figure
 from extras.plots.views import can_be_viewed
 from harness.checkpoints import family_of, load_checkpoint
 from harness.console import UserError, say
-from harness.files import write
 from harness.flags import Parser, Settings, names, parse
 from harness.job import Job
 from harness.sources import DataConfig
@@ -72,6 +71,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = Parser(epilog="Data flags, such as --data-dir, overrule the run's.")
     parser.description = __doc__
     parser.add_argument("run", type=Path, help="a run's folder, such as runs/demo")
+    parser.add_argument("--overwrite", action="store_true", help="replace others' pictures too")
     args, rest = parser.parse_known_args(argv)
     given = parse(rest, __doc__, [DataConfig], {})
     require("plots", "drawing", "matplotlib")
@@ -92,5 +92,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, figure in figures(run, encoders, folders, job):
             if job.demo:
                 figure.suptitle(f"{figure.get_suptitle()} (simulated)")
-            write(run / f"{name}.png", partial(figure.savefig, format="png", dpi=100))
+            overwrite = "overwrite" in args
+            save_figure(
+                figure, run / f"{name}.png", 100, "stdmae plots", [job.data.data], overwrite
+            )
             say(f"wrote {run / name}.png")

@@ -29,6 +29,7 @@ from harness.files import write
 from harness.locks import lock
 from harness.muon import Muon
 from harness.optimizer import Schedule
+from pretrain import check_replaceable
 
 ROUNDS = {"temporal": 100, "spatial": 30}
 STEPS_A_ROUND = 100
@@ -181,6 +182,7 @@ def rebuild(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--out", type=Path, default=Path("runs/simulated"), help="the run's folder")
     parser.add_argument("--resume", action="store_true", help="go on with the run in --out")
+    parser.add_argument("--overwrite", action="store_true", help="replace a simulated.pt in --out")
     for name, rounds in ROUNDS.items():
         meaning = f"each of {STEPS_A_ROUND} steps; else {rounds}"
         parser.add_argument(f"--{name}-rounds", type=int, default=rounds, help=meaning)
@@ -192,6 +194,7 @@ def rebuild(argv: Sequence[str] | None = None) -> None:
 
     flags.out.mkdir(parents=True, exist_ok=True)
     result = flags.out / "simulated.pt"
+    check_replaceable([result], [], flags.overwrite or (flags.out / "temporal.last.pt").exists())
     torch.manual_seed(0)
     model = Portable()
     with lock(result), workers() as pool:

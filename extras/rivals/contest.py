@@ -31,6 +31,7 @@ from harness.idle import note_idle
 from harness.locks import lock
 from harness.results import write_metrics
 from harness.sources import DataConfig
+from pretrain import check_replaceable
 
 Rival = Literal["lightgbm", "chronos-2", "none"]
 PACKAGES = {"lightgbm": "lightgbm", "chronos-2": "chronos"}
@@ -49,6 +50,7 @@ class Contest:
     covariates: tuple[str, ...] = ()  # for the same: columns of --data, or a table of their own
     seed: int = 0  # of the sample, and of LightGBM
     out: str = ""  # the run's folder; else runs/<data name>
+    overwrite: bool = False  # replace a results.json that this command did not write
 
 
 def available(contest: Contest, asked: bool) -> list[str]:
@@ -80,6 +82,7 @@ def compete(argv: Sequence[str] | None = None) -> None:
 
     folder = Path(contest.out or Path("runs", Path(cfg.data).stem), "rivals")
     with lock(folder / "results.json"):
+        _check_free(folder / "results.json", cfg, contest)
         data_flags = {name: flags[name] for name in flags.keys() & names(DataConfig)}
         entries, target = collect(contest, rivals, cfg, data_flags, folder)
         few = len(entries["Chronos-2"].forecasts) if "Chronos-2" in entries else 0
@@ -89,6 +92,12 @@ def compete(argv: Sequence[str] | None = None) -> None:
         write_metrics(folder / "results.json", results)
     show(results)
     say(f"saved in {folder}")
+
+
+def _check_free(file: Path, cfg: DataConfig, contest: Contest) -> None:
+    ours = file.is_file() and b'"chronos_pairs"' in file.read_bytes()
+    inputs = [cfg.data, cfg.graph, contest.holidays, *contest.covariates]
+    check_replaceable([file], inputs, contest.overwrite or ours, ", and another --out keeps it")
 
 
 def collect(

@@ -20,7 +20,8 @@ CYCLES = 4  # a step is set beside the same one in so many earlier weeks or days
 UNFINISHED = 0.75  # a last row below this share of the usual,
 SURE = 6  # and by so many times the usual scatter
 SMALLEST_SHIFT = np.log(1.35)
-SHIFT_DAYS = range(5, 29)  # how long a new level has lasted
+SHIFT_DAYS = range(3, 29)  # how long a new level has lasted
+LASTING = 5  # days; before, it may be a long weekend
 DAYS_BEFORE_SHIFT = 14
 GROWTH_WEEKS = range(6, 11)  # a line is laid through as many as there are
 STEADY = 12  # standard errors of its slope
@@ -135,10 +136,13 @@ def _follow_levels(
     day = period.day or 1
     factors = {}
     shifted = []
+    unsure = []
     growing = []
     for sensor, (name, level) in enumerate(zip(series.ids, levels.T, strict=True)):
-        if shift := _shift(level):
-            days, size = shift
+        days, size = _shift(level) or (0, 1)
+        if 0 < days < LASTING:
+            unsure.append(f"{name} ({size - 1:+.0%})")
+        elif days:
             start = steps - days * day
             factors[sensor] = np.where(np.arange(steps + horizon) < start, 1 / size, 1)
             if period.day:  # it came at some time in the day before, or in the first one
@@ -153,6 +157,9 @@ def _follow_levels(
             growing.append(f"{name} ({rate:+.1%} a week)")
     if shifted:
         say(f"note: a new level is taken to last: {listed(shifted)}. --as-is leaves that open")
+    if unsure:
+        cause = f"a new level is too young to be taken to last: {listed(unsure)}"
+        say(f"note: {cause}. If the last days were days off, name them in --holidays")
     if growing:
         say(f"note: a steady trend is carried on: {listed(growing)}. --as-is leaves it out")
     if factors:
@@ -166,7 +173,7 @@ def _shift(level: np.ndarray) -> tuple[int, float] | None:
     there = np.flatnonzero(np.isfinite(level))
     days_ago = len(level) - there
     level = level[there]
-    after = np.arange(SHIFT_DAYS[0] - 2, min(SHIFT_DAYS[-1], len(level) - DAYS_BEFORE_SHIFT) + 1)
+    after = np.arange(SHIFT_DAYS[0] - 1, min(SHIFT_DAYS[-1], len(level) - DAYS_BEFORE_SHIFT) + 1)
     if not len(after) or np.ptp(level) < SMALLEST_SHIFT or days_ago[-1] > 3:
         return None
     sums = np.cumsum((level - level.mean())[::-1])[after - 1]

@@ -17,7 +17,7 @@ FEWEST = 24
 LATELY_WILD = 3  # times the readings' range beyond it, for a reading of the last two days,
 EVER_WILD = 30  # and for an older one
 SMALLEST_BURST = 30  # a few people at a quiet stop are no fault
-STUCK = 15.0  # -log of the chance that a working sensor repeats itself for so long
+STUCK = 12.0  # -log of the chance that a working sensor repeats itself for so long
 CYCLES = 4  # with which the latest steps are compared
 WEEK = 7 * DAY
 WEEKS_SEEN = 12
@@ -88,6 +88,9 @@ def _stuck_since(column: np.ndarray, period: Period) -> int | None:
     changes = column[earlier] - column[earlier - 1]
     compared = np.isfinite(changes).sum()
     chance = ((changes == 0).sum() + 1) / (compared + 2)  # of one repeat
+    if compared >= CYCLES * 2 and not (changes == 0).any():  # large steps hardly ever come to 0
+        finest = np.diff(np.unique(column[there])).min()
+        chance = min(chance, finest / (2 * np.nanmedian(abs(changes))))
     surprise = -np.log(chance) * min(len(run) - 1, compared)
     full = column[start] >= np.nanmax(column) and (column[:start] == column[start]).sum() >= 6
     return start if surprise > STUCK and chance < 0.7 and not full else None

@@ -5,12 +5,19 @@ from dataclasses import dataclass
 
 @dataclass
 class Serving:
-    holidays: str = ""  # a country or region, such as US-MN or DE-BY, or a file of dates
-    covariates: tuple[str, ...] = ()  # known ahead: columns of --data, or a table of their own
-    horizon: str = "12"  # H, the steps to forecast; for --predict and --score also 36h, 7d or 2w
-    level: tuple[float, ...] = ()  # with --predict or --score: intervals that hold so many percent
-    mean: bool = False  # forecast means, which add up, in place of medians
+    holidays: str = ""  # with --predict or --score: a region, such as US-MN, or a file of dates
+    covariates: tuple[str, ...] = ()  # with either: columns that are known ahead, or their table
+    mean: bool = False  # with either: means, which add up, in place of medians
+    ceiling: float = 0.0  # with either: nothing is forecast above this; else found in the readings
+    as_is: bool = False  # with either: mend no spike or the like, and look for no yearly effects
     totals: bool = False  # with --predict: a row for each whole day, with the sum of its means
     at: str = ""  # with --predict: as if the readings ended just before this time
-    ceiling: float = 0.0  # no forecast or bound is above this; else found in the readings
-    as_is: bool = False  # mend no spike, stuck sensor or the like, and look for no yearly effects
+
+
+@dataclass
+class Spans:
+    """Training takes one plain number for each of these."""
+
+    horizon: str = "12"  # H, the steps to forecast, or a duration: 36h, 7d, 2w
+    input_len: str = "12"  # T, the steps a predictor reads, or a duration
+    level: tuple[float, ...] = ()  # intervals that hold so many percent: 80, or 80 95

@@ -32,7 +32,7 @@ class Kinds:
                 self.base[sensor] = _base(readings)
                 self.ceiling[sensor] = ceiling or _ceiling(readings)
         for shared in () if ceiling else PERCENTAGES:
-            if shared in self.ceiling and np.nanmax(latest) == shared:
+            if _ends_at(latest, shared):
                 self.ceiling = self.ceiling.clip(max=shared)
         if self.running.any():
             cause = f"{listed(np.array(ids)[self.running])} never fall, as running totals"
@@ -48,6 +48,14 @@ def _never_falls(readings: np.ndarray) -> bool:
     falls = changes < 0
     resets = falls & (readings[1:] < 0.5 * readings[:-1])
     return rises >= FEWEST / 2 and (falls & ~resets).sum() <= rises / 200 and resets.sum() <= 1
+
+
+def _ends_at(values: np.ndarray, top: float) -> bool:
+    """A count may reach 100 once by chance. A fraction does not, nor does a count again and again."""
+    if np.fmax.reduce(values, axis=None) != top:
+        return False
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return len(levels) >= 10 and bool((levels % 1).any() or counts[-1] >= 3)
 
 
 def _base(readings: np.ndarray) -> float:

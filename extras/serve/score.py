@@ -28,7 +28,6 @@ from extras.serve.models import SHIPPED, Model, Trained, open_model
 from extras.serve.options import asked_for, checked_levels, note_idle_flags
 from extras.serve.output import as_text
 from extras.serve.predict import without_empty_end
-from extras.serve.replacing import check_replaceable
 from extras.serve.report import report, transcript
 from extras.serve.spool import Spool
 from harness.console import UserError, say
@@ -39,6 +38,7 @@ from harness.locks import lock
 from harness.pretrained import weights_digest
 from harness.ranks import WORLD
 from harness.results import write_metrics
+from pretrain import check_replaceable, code_version
 
 CALIBRATION_READINGS = 500_000
 BY_SENSOR = "by_sensor.csv"
@@ -177,6 +177,7 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
             try:
                 metrics = measure(trial, folder, config)
                 metrics |= dict(seconds=time.monotonic() - begun, config=config)
+                metrics |= _origin(trial.model)
                 write_metrics(_staged(folder, "metrics.json"), metrics)
                 _publish(folder)
             finally:
@@ -186,6 +187,13 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
                 spool.unlink()
     report(metrics, simulated=trial.cfg.data == "demo")
     return folder, metrics
+
+
+def _origin(model: Model) -> Settings:
+    """As after training: the code that scored, and the settings and code of each encoder."""
+    encoders = model.saved.get("encoders", {})
+    stage1 = {name: dict(config=x["config"], code=x.get("code")) for name, x in encoders.items()}
+    return dict(code=code_version(), stage1=stage1)
 
 
 def _staged(folder: Path, name: str) -> Path:
@@ -243,7 +251,9 @@ def earlier_metrics(folder: Path, config: Settings, flags: Settings) -> Settings
     stopped = not file.exists() and any(folder.glob(".*.spool"))  # its test.npz may be there
     sources = [config["score"], config["data"], config["graph"], *input_files(flags)]
     results = [folder / name for name in reversed(RESULTS)]
-    check_replaceable(results, sources, stopped or flags.get("overwrite", False))
+    check_replaceable(
+        results, sources, stopped or flags.get("overwrite"), ", and another --name keeps it"
+    )
     return None
 
 

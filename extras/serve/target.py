@@ -3,15 +3,15 @@
 import csv
 import os
 import re
-import struct
 import sys
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import BinaryIO
 
-from extras.serve.replacing import check_replaceable, write
+from extras.plots.signing import is_signed
 from harness.console import UserError
+from pretrain import check_replaceable, write
 
 SIGNATURE = "stdmae forecast"  # in the metadata of a workbook, a Parquet file and a picture
 USUAL_NAME = "forecast.csv"
@@ -70,9 +70,19 @@ def check_free(table: Path, drawn: bool, sources: list[str], rows: int, overwrit
         return
     check_name(table, sources)
     ours = is_forecast(table, rows)
-    check_replaceable([table], sources, overwrite or ours)
+    check_replaceable(
+        [table],
+        sources,
+        overwrite or ours,
+        ", though it is no forecast of ours. Another --to keeps it",
+    )
     if drawn:
-        check_replaceable([picture], sources, overwrite or is_our_picture(picture, ours))
+        check_replaceable(
+            [picture],
+            sources,
+            overwrite or is_our_picture(picture, ours),
+            " with the forecast's picture. Another --to keeps it",
+        )
 
 
 def deliver(path: Path, fill: Callable[[BinaryIO], object]) -> None:
@@ -121,11 +131,4 @@ def has_our_form(path: Path, most_rows: int) -> bool:
 
 
 def is_our_picture(path: Path, beside_our_table: bool) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        head = file.read(512)
-    if b"Software\0" + SIGNATURE.encode() in head:
-        return True
-    unsigned = b"Software\0Matplotlib" in head and head[16:20] == struct.pack(">I", UNSIGNED_WIDTH)
-    return unsigned and beside_our_table
+    return is_signed(path, SIGNATURE, UNSIGNED_WIDTH if beside_our_table else 0)

@@ -2,14 +2,17 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from data import Series
 from extras.install.optional import require
+from extras.plots.signing import save_figure
 from harness.console import UserError, say
 from harness.sources import DataConfig, load
+from pretrain import check_replaceable, write
 
 FIRST_ROWS = 6
 FIRST_SENSORS = 6
@@ -17,7 +20,7 @@ MOST_LISTED = 40  # sensors in the printed list; the file has all
 MOST_PIXELS = 2000  # along the picture's time axis
 
 
-def inspect(cfg: DataConfig, out: Path) -> None:
+def inspect(cfg: DataConfig, out: Path, overwrite: bool = False) -> None:
     """Print the first rows and each sensor's gaps, and write out/sensors.csv and out/data.png."""
     series = load(cfg)
     say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
@@ -29,13 +32,16 @@ def inspect(cfg: DataConfig, out: Path) -> None:
         shown = sorted(sensors, key=lambda row: -float(row[1].rstrip("%")))[:MOST_LISTED]
         title = f"The {MOST_LISTED} of {len(sensors):,} sensors that miss most"
     say(f"\n{title}:\n{aligned([header, *shown])}\n")
+    inputs = [cfg.data, cfg.graph]
     try:
         out.mkdir(parents=True, exist_ok=True)
-        write_sensors([header, *sensors], free_path(out / "sensors.csv"))
+        write_sensors([header, *sensors], free_path(out / "sensors.csv", inputs, overwrite))
         draw(
             series,
             out / "data.png",
             "demo (simulated)" if cfg.data == "demo" else Path(cfg.data).name,
+            inputs,
+            overwrite,
         )
     except OSError as error:
         raise UserError(
@@ -81,10 +87,10 @@ def sensor_rows(series: Series) -> list[list[str]]:
     return rows
 
 
-def free_path(path: Path) -> Path:
+def free_path(path: Path, inputs: Sequence[str] = (), overwrite: bool = False) -> Path:
     """The path, unless it holds a file that this command did not write."""
-    if path.exists() and not path.read_bytes().startswith(b"sensor,missing,zeros,"):
-        raise UserError(f"{path} would be replaced: name another folder with --out")
+    ours = path.is_file() and path.read_bytes().startswith(b"sensor,missing,zeros,")
+    check_replaceable([path], list(inputs), overwrite or ours, ", and another --out keeps it")
     return path
 
 
@@ -93,11 +99,13 @@ def write_sensors(rows: list[list[str]], path: Path) -> None:
     for name, *numbers in rows:
         is_formula = name.lstrip().startswith(tuple("=+-@"))  # a leading quote keeps it text
         csv.writer(text).writerow(["'" + name if is_formula else name, *numbers])
-    path.write_bytes(text.getvalue().encode())
+    write(path, lambda file: file.write(text.getvalue().encode()))
     say(f"wrote {path}")
 
 
-def draw(series: Series, path: Path, title: str) -> None:
+def draw(
+    series: Series, path: Path, title: str, inputs: Sequence[str] = (), overwrite: bool = False
+) -> None:
     """Above, a few sensors over the first steps. Below, all readings, the missing ones in grey."""
     try:
         require("plots", "a picture of the data", "matplotlib")
@@ -141,7 +149,7 @@ def draw(series: Series, path: Path, title: str) -> None:
                 axes.set_xlabel("step")
             else:
                 axes.xaxis_date()
-        figure.savefig(path, dpi=110)
+        save_figure(figure, path, 110, "stdmae inspect", inputs, overwrite)
     say(f"wrote {path}")
 
 

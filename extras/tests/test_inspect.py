@@ -32,7 +32,7 @@ def test_rows_gaps_and_picture(cfg, tmp_path, capsys):
 
 def test_the_readings_are_not_replaced(cfg, tmp_path):
     before = (tmp_path / "sensors.csv").read_bytes()
-    with pytest.raises(UserError, match="--out"):
+    with pytest.raises(UserError, match="would replace"):
         inspect(cfg, tmp_path)
     assert (tmp_path / "sensors.csv").read_bytes() == before
 

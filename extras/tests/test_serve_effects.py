@@ -116,6 +116,12 @@ def test_useless_inputs_do_no_harm():
     assert sum(line.count("no clear effect") for line in given.notes) >= 3
 
 
+def test_three_rows_and_a_covariate_of_truths(wet):
+    _, frame, weather = wet
+    result = forecast(frame[:3], covariates=weather.assign(early=weather.index.hour < 1))
+    assert np.isfinite(result.values).all() and "early: no clear effect" in "".join(result.notes)
+
+
 def test_a_covariate_must_reach_the_end_of_the_horizon(wet):
     _, frame, weather = wet
     with pytest.raises(UserError, match="rain has no value for 2024-03-13T00:00"):

@@ -11,8 +11,11 @@ import torch
 from matplotlib.figure import Figure
 from openpyxl import load_workbook
 
+from extras import bench, plots
+from extras.portable.rebuild import rebuild
+from extras.rivals.contest import compete
 from extras.serve import command, score
-from extras.tests.support import ROOT, refusal, stage2
+from extras.tests.support import ROOT, help_flags, refusal, stage1, stage2
 from extras.tests.test_serve import counts, no_picture  # noqa: F401
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links, pipes and modes")
@@ -156,3 +159,42 @@ def test_a_score_replaces_no_stray_file(folder, capsys):
     assert "--overwrite" in refusal(capsys, stage2, *flags, "--data", "recent.csv")
     own = "--data", "run/a/test.npz", "--overwrite"
     assert "would replace" in refusal(capsys, stage2, *flags, *own)
+
+
+@undrawn
+def test_the_analysts_flags_on_the_command_line(folder, capsys):
+    new = {"--holidays", "--covariates", "--mean", "--at", "--totals", "--ceiling", "--as-is"}
+    assert new <= set(help_flags(stage2)) & set(help_flags(stage2, "--predict", "simulated"))
+    (folder / "off.txt").write_text("2024-03-05\n")
+    flags = "--holidays", "off.txt", "--horizon", "1d", "--level", 50, 90
+    forecast(*flags, "--at", "2024-03-10", "--mean")
+    table = pd.read_csv("forecast.csv", index_col=0)
+    endings = "", "_lower_50", "_upper_50", "_lower_90", "_upper_90", "_actual"
+    assert list(table)[:6] == [f"Ring{ending}" for ending in endings] and len(table) == 24
+    assert "would replace" in refusal(capsys, forecast, *flags, "--to", "off.txt", "--overwrite")
+
+
+@pytest.mark.parametrize(
+    ("file", "run"),
+    [
+        ("sensors.csv", lambda: stage1("--inspect", "--data", "recent.csv", "--out", ".")),
+        ("data.png", lambda: stage1("--inspect", "--data", "recent.csv", "--out", ".")),
+        ("simulated.pt", lambda: rebuild(["--out", "."])),
+        ("mine.json", lambda: bench.benchmark(["--json", "mine.json"])),
+        ("rivals/results.json", lambda: compete(["--out", ".", "--rivals", "none"])),
+    ],
+)
+def test_no_other_command_replaces_a_strangers_file(folder, file, run, capsys):
+    (folder / "rivals").mkdir()
+    (folder / file).write_text("mine")
+    assert "--overwrite" in refusal(capsys, run)
+    assert (folder / file).read_text() == "mine"
+
+
+def test_plots_replace_their_own_pictures_alone(folder, capsys):
+    stage2("--score", "simulated", "--data", "recent.csv", "--out", "run")
+    plots.main(["run"])
+    first, *_ = sorted(folder.glob("run/*.png"), key=os.path.getmtime)
+    plots.main(["run"])
+    Figure().savefig(first)
+    assert first.name in refusal(capsys, plots.main, ["run"])

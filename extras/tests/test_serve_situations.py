@@ -46,6 +46,14 @@ def test_stuck_sensors_are_named():
     assert result.values[:, 0].sum() == pytest.approx(rates.Quay[-24:].sum(), rel=0.05)
 
 
+def test_four_equal_days_are_stuck_and_three_low_ones_are_named():
+    frame = drawn(daily(136))
+    frame.iloc[-4:, 0] = 10_500
+    frame.iloc[-3:, 1] //= 2
+    assert "Quay at 10,500" in notes(forecast(frame))
+    assert "too young to be taken to last: Mill" in notes(forecast(frame))
+
+
 def test_half_a_last_day_is_left_out():
     rates = daily()
     frame = drawn(rates)[:-4]
@@ -94,6 +102,8 @@ def test_a_ceiling_is_found_or_given():
     frame = drawn(city(30)).clip(upper=[640, np.inf], axis=1)
     result = forecast(frame, level=95)
     assert result.upper[:, 0].max() == 640 < forecast(frame, level=95, as_is=True).upper.max()
+    percent = (frame / frame.Mill.max() * 101).clip(upper=100)[["Mill"]]
+    assert forecast(percent, level=99).upper.max() == 100
     assert forecast(frame, level=95, ceiling=150).upper.max() == 150
 
 

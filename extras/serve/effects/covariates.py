@@ -28,7 +28,7 @@ def _delayed(x: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _recent_mean(x: np.ndarray, steps: int) -> np.ndarray:
-    sums = np.cumsum(_delayed(np.concatenate([x, x[:steps]]), steps), axis=0, dtype=float)
+    sums = np.pad(x, [(steps, 0), (0, 0)], "edge").cumsum(0, dtype=float)
     return (sums[steps:] - sums[:-steps]) / steps
 
 

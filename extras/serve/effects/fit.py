@@ -141,7 +141,7 @@ def _in_words(by_cause: np.ndarray, values: np.ndarray, known: Known) -> list[st
         return (total[where].sum() + 1e-9) / ((total / np.exp(effect))[where].sum() + 1e-9)
 
     def percent(ratio: float) -> str:
-        return f"{100 * (ratio - 1):+.0f} %"
+        return f"{100 * (ratio - 1):+.0f} %" if abs(ratio - 1) > 0.005 else "under 1 %"
 
     found = []
     holiday = known.is_holiday()[:steps] & np.isfinite(values).any(1)

@@ -61,12 +61,12 @@ def read_with_covariates(flags: Settings, cfg: DataConfig) -> tuple[Series, dict
     given = _covariates(flags)
     tables = [each for each in given if _is_table(each)]
     columns = [str(each) for each in given if not _is_table(each)]
-    found = _own_columns(flags["data"], cfg, columns) if columns else {}
+    found = _own_columns(_truths_as_numbers(flags["data"]), cfg, columns) if columns else {}
     cfg.drop_columns = tuple(dict.fromkeys([*cfg.drop_columns, *columns]))
     series = inputs.read(flags["data"], cfg)
     for table in tables:
         own = DataConfig(data=inputs.data_name(table), time_zone=cfg.time_zone)
-        more = _by_column(inputs.read(table, own))
+        more = _by_column(inputs.read(_truths_as_numbers(table), own))
         if twice := more.keys() & found.keys():
             raise UserError(f"--covariates has {listed(sorted(twice))} twice: rename one")
         found |= more
@@ -80,6 +80,15 @@ def _is_table(given: Any) -> bool:
     if isinstance(given, str):
         return os.path.isfile(given) or given.lower().endswith(TABLE_ENDINGS)
     return not isinstance(given, int)
+
+
+def _truths_as_numbers(table: Any) -> Any:
+    if not hasattr(table, "iloc"):
+        return table
+    frame = table.to_frame() if table.ndim == 1 else table
+    return frame.astype(
+        {name: "float32" for name, kind in frame.dtypes.items() if kind.kind == "b"}
+    )
 
 
 def _by_column(table: Series) -> dict[str, Series]:
@@ -225,7 +234,7 @@ def _check_cover(name: str, column: np.ndarray, known: Known, future: int) -> No
     read = np.isfinite(column[:past]).any(0)
     if not read.any():
         cause = f"the covariate {name} has no number from {when(0)} to {when(past - 1)}"
-        raise UserError(f"{cause}: its effect is learned there, so give its past too")
+        raise UserError(f"{cause}: give its past too, and write yes and no as 1 and 0")
     lacking = np.flatnonzero(np.isnan(column[past:, read]).any(1))
     if len(lacking):
         cause = f"the covariate {name} has no value for {when(past + lacking[0])}"
