@@ -7,7 +7,7 @@ import pandas as pd
 
 from extras.tables.layout.table import Table
 from extras.tables.names import listed
-from extras.tables.numbers import as_floats, is_blank, is_typed
+from extras.tables.numbers import as_floats, as_text, is_blank
 from extras.tables.times import Times
 from harness.console import say
 from harness.sources import DataConfig
@@ -23,45 +23,41 @@ def without_calendar(table: Table, sensors: list[str], cfg: DataConfig) -> tuple
     days = table.times.local.astype("datetime64[D]")
     lasting = cells.columns[_filled(cells[days == days.max()]).any(axis=0)]
     ended = [name for name in sensors if name not in lasting]
-    if not ended or not set(lasting).isdisjoint(cfg.keep_columns):
+    going_on = [name for name in sensors if name in lasting]
+    is_asked_for = not set(lasting).isdisjoint(cfg.keep_columns)
+    if not ended or is_asked_for or len(going_on) > max(len(ended), _KINDS_OF_DAY):
         return table, sensors
     is_read = _filled(cells[ended]).any(axis=1)
     if not is_read.any():
         return table, sensors
+
     local, offsets, columns = table.times
     last = local[is_read].max()
     keep = local <= last
-    going_on = [name for name in sensors if name in lasting]
-    if len(going_on) > max(len(ended), _KINDS_OF_DAY):
-        return table, sensors
-    is_long = days.max() - days[keep].max() >= np.timedelta64(3, "D")
-    calendar = [name for name in going_on if _is_calendar(cells[name], days, is_long)]
+    runs_far = days.max() - days[keep].max() >= np.timedelta64(3, "D")
+    calendar = [name for name in going_on if _is_calendar(cells[name], days, runs_far)]
     # A formula, such as a total, says 0 in rows that await their readings.
-    zeros = [name for name in going_on if is_long and (as_floats(cells[name])[~keep] == 0).all()]
+    zeros = [name for name in going_on if runs_far and (as_floats(cells[name])[~keep] == 0).all()]
     alive = [name for name in going_on if name not in calendar + zeros]
-    if alive and is_long and len(alive) <= len(ended):
-        say(
-            f"note: only {listed(alive, 5)} goes on after {last} (if it is no sensor, see --drop-columns)"
-        )
-    ahead = going_on + [
-        name for name in lasting if name not in sensors and cells[name].nunique() > 1
-    ]
-    if alive or not ahead:
+    if alive and runs_far and len(alive) <= len(ended):
+        remedy = "if it is no sensor, see --drop-columns"
+        say(f"note: only {listed(alive, 5)} goes on after {last} ({remedy})")
+    labels = [name for name in lasting if name not in sensors and cells[name].nunique() > 1]
+    if alive or not going_on + labels:
         return table, sensors
+
     say(
-        f"note: {listed(ahead, 5)} runs on past the last reading, at {last}, as a"
+        f"note: {listed(going_on + labels, 5)} runs on past the last reading, at {last}, as a"
         f" calendar does: the {(~keep).sum():,} later rows are left out"
     )
-    rest = [name for name in sensors if name not in calendar]
     times = Times(local[keep], None if offsets is None else offsets[keep], columns)
-    return replace(table, cells=cells[keep].reset_index(drop=True), times=times), rest
+    table = replace(table, cells=cells[keep].reset_index(drop=True), times=times)
+    return table, [name for name in sensors if name not in calendar]
 
 
 def _filled(cells: pd.DataFrame) -> np.ndarray:
-    said = [
-        column.notna() if is_typed(column) else ~is_blank(column) for _, column in cells.items()
-    ]
-    return np.column_stack(said)
+    codes, distinct = pd.factorize(cells.to_numpy().ravel(), use_na_sentinel=False)
+    return ~is_blank(as_text(pd.Series(distinct))).to_numpy()[codes].reshape(cells.shape)
 
 
 def _is_calendar(column: pd.Series, days: np.ndarray, runs_far: bool) -> bool:

@@ -16,6 +16,7 @@ from harness.sources import DataConfig
 
 ENGLISH = [pd.Timestamp(2000, month, 1).month_name().lower() for month in range(1, 13)]
 _REGIONAL = ["de_AT", "es_PE", "ar_SY", "ar_DZ", "ar_MA"]  # these have names of their own
+_WIDTHS = ("wide", "abbreviated")
 _WEEKDAY = 0  # in place of a month's number
 # Where the month's name may stand. A cell is read by the first of these in which one does.
 _PLACES = [
@@ -57,7 +58,9 @@ def with_am_pm(text: pd.Series) -> pd.Series:
     if not text.str.contains(r"[^\x00-\u024f]\.? ?\d\d?:\d\d|:\d\d ?[^\x00-\u024f]").any():
         return text
     for half in ("am", "pm"):
-        names = {locale.day_periods["format"]["abbreviated"][half] for locale in _locales()}
+        tables = [locale.day_periods["format"] for locale in _locales()]
+        known = {table[width].get(half, half) for table in tables for width in _WIDTHS}
+        names = sorted(known, key=len, reverse=True)
         name = "|".join(re.escape(name.lower()) for name in names if max(name) > "\u024f") or half
         pattern = rf"(?:{name}) ?{clock}|{clock} ?(?:{name})$"
         text = text.str.replace(pattern, rf"\1\2 {half}", regex=True)
@@ -174,7 +177,7 @@ def _starts(months: dict[str, int]) -> dict[str, int]:
 def _names(table: Any) -> dict[str, int]:
     """From Babel's table of months or days. Names with a digit, such as 1月, are no words."""
     names = {}
-    for context, width in product(("format", "stand-alone"), ("wide", "abbreviated")):
+    for context, width in product(("format", "stand-alone"), _WIDTHS):
         for number, name in table[context][width].items():
             if not re.search(r"\d", name):
                 names[_longest_first(name)[0]] = number

@@ -105,8 +105,8 @@ def unaccented(text: str) -> str:
 
 
 def folded(name: str) -> str:
-    """A name without what saving it may change besides: letter case, accents and leading zeros."""
-    plain = unaccented(visible(name).casefold())
+    """A name without what saving it may change besides: case, accents, leading zeros, a last dot."""
+    plain = unaccented(visible(name).casefold()).removesuffix(".")
     plain = re.sub(r"(?<=[aou])e(?=[a-z])", "", plain)  # Süd may become Sud or Sued
     return re.sub(r"^0+(?=\d+$)", "", plain)
 

@@ -14,7 +14,7 @@ from data import Series
 from extras.tables.clocks import is_clock
 from extras.tables.layout.table import Table
 from extras.tables.names import DATE_NAMES, PLACE_WORDS, has_word, names_an_id
-from extras.tables.numbers import as_floats, holds_numbers, is_plain
+from extras.tables.numbers import as_floats, holds_numbers, is_number, is_plain
 from extras.tables.times import free_columns, mostly
 from harness.console import UserError
 from harness.data_flags import DAY
@@ -112,7 +112,8 @@ def _is_like_time(text: pd.Series) -> pd.Series:
     has_month = text.str.contains(r"\d\W*[^\W\d]+\D*(?:19|20)\d\d|(?:19|20)\d\d\W+[^\W\d]{3}\D*\d")
     lacks_year = text.str.fullmatch(r"\D*\d\d?(?:/\d\d?|\.\d\d?\.|[-. ]+[^\W\d]{3,}\.?)")
     is_long_number = text.str.fullmatch(r"(?:19|20)\d{5,}")
-    return is_long_number | has_clock | has_three_numbers | has_month | lacks_year
+    is_written = (has_clock | has_three_numbers | has_month | lacks_year) & ~is_number(text)
+    return is_long_number | is_written
 
 
 def _rises(column: pd.Series) -> bool:

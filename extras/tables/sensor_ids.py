@@ -53,7 +53,7 @@ def one_spelling(names: pd.Series, when: pd.Series) -> pd.Series:
     merged = [f"{name!r} as {new!r}" for name, new in spelled.items() if name != new]
     if merged:
         say(
-            "note: ids that differ only in spaces, case, accents or leading zeros are merged:"
+            "note: ids that differ only in spaces, case, accents, a dot or leading zeros are merged:"
             f" {listed(merged, 5)}"
         )
     return names.map(spelled)

@@ -33,17 +33,15 @@ _FEWEST_DAYS = 3  # to see that no label comes back
 
 def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataConfig) -> list[str]:
     """The columns that together name a row's sensor."""
+    given = given_columns(table, cfg)
     free = [name for name in table if name != cfg.channel and name not in cfg.keep_columns]
     plain = [name for name in free if re.fullmatch(PLAIN_SENSOR_NAMES, name)]
-    given = given_columns(table, cfg)
     if times is None:
         return given or [name for name in plain if table[name].duplicated().any()][:1]
     labels = find_labels(table[free])
-    mere = [name for name in labels if name not in given and _follows_the_date(table[name], times)]
-    free, plain, labels = (
-        [name for name in names if name not in mere] for names in (free, plain, labels)
-    )
-    table = table.drop(columns=mere)
+    false = [name for name in labels if name not in given and _follows_the_date(table[name], times)]
+    if false:
+        return find_sensor_columns(table.drop(columns=false), times, cfg)
     known = given or known_columns(table, labels, cfg)
     telling = [
         name for name in table if name in (*labels, *known) or not re.fullmatch(NOT_SENSORS, name)

@@ -54,11 +54,8 @@ def _with_slashes(text: pd.Series) -> pd.Series:
     found = text.str.extract(r"^(?P<digits>\d{5,14})(?P<rest>[ t_-]\d.*)?$").dropna(subset="digits")
     digits = found["digits"]
     lengths = digits.str.len()
-    if (
-        len(found) < len(text) / 2
-        or (lengths == 5).all()
-        or digits.str.fullmatch(_YEAR_MONTH).all()
-    ):
+    is_other = (lengths == 5).all() or digits.str.fullmatch(_YEAR_MONTH).all()  # days, or months
+    if is_other or len(found) < len(text) / 2:
         return text
     digits = digits.str.zfill(lengths.max() + lengths.max() % 2)  # a spreadsheet drops a first 0
     best = text
@@ -95,9 +92,8 @@ def _dashed(match: re.Match[str]) -> str:
 
 
 def is_number_date(text: pd.Series) -> pd.Series:
-    return text.str.fullmatch(r"\d{5,}(?:[.,]\d+)?(?:e\+?\d+)?|\d{6,8}[ T_-]\d[\d:]+") & is_date(
-        from_number(text.str.lower())
-    )
+    fits = text.str.fullmatch(r"\d{5,}(?:[.,]\d+)?(?:e\+?\d+)?|\d{6,8}[ T_-]\d[\d:]+")
+    return fits & is_date(from_number(text.str.lower()))
 
 
 def parse_dates(text: pd.Series, cfg: DataConfig) -> pd.Series:

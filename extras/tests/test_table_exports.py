@@ -148,6 +148,20 @@ def test_rows_of_numbers_are_no_title(read, header, late):
     np.testing.assert_array_equal(read("Counts\n" + text).values, values)
 
 
+def test_late_sensors_beside_words_and_exponents(read):
+    values = np.tile(COUNTS, 3)
+    values[:30, 1:] = np.nan
+    table = pd.DataFrame(values, columns=list("abcdef")).assign(source="loop")
+    np.testing.assert_array_equal(
+        read(table.to_csv(index=False, float_format="%.3E")).values, values
+    )
+
+
+def test_a_dirty_first_reading_is_no_title(read):
+    with pytest.raises(UserError, match="'about 9' in column A"):
+        read(wide().to_csv(index=False).replace("\n", "\nabout 9,7\n", 1))
+
+
 def test_a_mistyped_first_time_is_no_title(read):
     with pytest.raises(UserError, match="no time that can be read"):
         read(CLEAN.replace("2024-05-13 00", "2024-05x13 00"))

@@ -171,8 +171,8 @@ def by_position(table: pd.DataFrame) -> Parts | None:
 
 
 def is_year(column: pd.Series) -> bool:
-    first = as_text(column.head(1))
-    if not first.str.fullmatch(r"(?:19|20)\d\d").all() or not fits(column, "year"):
+    first = str(column.iloc[0])
+    if not re.fullmatch(r"(?:19|20)\d\d(?:\.0)?", first) or not fits(column, "year"):
         return False
     years = np.unique(as_floats(column))
     return len(years) <= 1 + len(column) / 12 and not (np.diff(years) > 1).any()

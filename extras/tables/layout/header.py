@@ -57,7 +57,10 @@ def unlike_the_body(rows: pd.DataFrame, usual: np.ndarray) -> np.ndarray:
     is_one_word = (rows.nunique(axis=1) == 1).to_numpy()[:, None] & (rows.shape[1] > 1)
     runs_down = runs_down & ((top == NUMBER).any(axis=1, keepdims=True) | is_one_word)
     words = (np.isin(top, (TEXT, TIME)) & ~runs_down)[:, usual == NUMBER]
-    return (words.mean(axis=1) > 0.5) | words[:, 0]
+    has_digit = rows.loc[:, usual == NUMBER].iloc[:, 0].str.contains(r"\d").to_numpy(bool)
+    is_dirty = has_digit & (words.sum(axis=1) == 1)  # a reading such as "about 19"
+    is_dirty[0] = False
+    return (words.mean(axis=1) > 0.5) | (words[:, 0] & ~is_dirty)
 
 
 def _above_the_times(rows: pd.DataFrame, top: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -74,9 +77,11 @@ def _above_the_times(rows: pd.DataFrame, top: np.ndarray, usual: np.ndarray) -> 
     return odd
 
 
-def _first_readings(rows: pd.DataFrame, odd: np.ndarray, full: np.ndarray) -> int:
+def _first_readings(
+    rows: pd.DataFrame, odd: np.ndarray, full: np.ndarray, usual: np.ndarray
+) -> int:
     """The first row of the body. It need not be full: most sensors may begin later."""
-    top = kinds(rows)
+    top = kinds(rows)[:, usual == NUMBER]
     only_numbers = ~odd & (top == NUMBER).any(axis=1) & ~(top == TEXT).any(axis=1)
     begins_a_run = pd.Series(only_numbers).rolling(3).sum().shift(-2).to_numpy() == 3
     is_body = (full & ~odd) | begins_a_run
@@ -132,7 +137,7 @@ def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:
         odd = unlike_the_body(cells[:TOP], usual)
     else:
         odd = np.arange(len(full)) == full.argmax()
-    body = _first_readings(cells[:TOP], odd, full)
+    body = _first_readings(cells[:TOP], odd, full, usual)
     if cfg.header == "no":
         return None, min(int(full.argmax()), body)
     above = [row for row in range(body) if full[row]]
@@ -155,7 +160,9 @@ def first_body_row(
 ) -> int:
     """The first step below the `last` row of the header, however few readings it has."""
     if not (usual == TIME).any():  # then empty rows are steps, but a single one only sets off
-        is_empty = (kinds(cells[last + 1 : body]) == BLANK).all(axis=1)
+        between = kinds(cells[last + 1 : body])
+        body = last + 1 + int(np.argmax([*(between == NUMBER).any(axis=1), True]))
+        is_empty = (between[: body - last - 1] == BLANK).all(axis=1)
         empty = int(is_empty[::-1].cumprod().sum())
         return body - empty if empty > 1 else body
     return next((row for row in range(last + 1, body) if not odd[row]), body)
