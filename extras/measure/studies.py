@@ -48,6 +48,13 @@ STUDIES = {
         *_EACH_ENCODER,
         Row("both, at their first weights", stage1="--lr 0 --epochs 1 --steps 1"),
     ],
+    # Plain vectors for the sensor, the hour and the weekday: a departure from the paper.
+    "tables": [
+        Row("none", encoders=(), paper=14.55),
+        Row("both", paper=13.44),
+        Row("tables", encoders=(), stage2="--embeddings"),
+        Row("tables + both", stage2="--embeddings"),
+    ],
     "predictors": [
         *_alone_and_with_encoders(),
         Row("lags", "lags", ()),

@@ -4,6 +4,7 @@ import contextlib
 import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 import torch
 
@@ -20,7 +21,7 @@ from harness.console import UserError, say
 from harness.flags import Parser, Settings, names, parse
 from harness.job import Job
 from harness.sources import DataConfig
-from harness.stage1 import restore_encoder
+from harness.stage1 import Mask, restore_encoder
 
 
 def figures(run: Path, encoders: list[Path], folders: list[Path], setup: Job) -> Figures:
@@ -78,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     import matplotlib
 
     run = args.run
-    encoders = sorted(path for path in run.glob("*.pt") if not path.name.endswith(".last.pt"))
+    encoders = sorted(filter(Path.exists, (run / f"{mask}.pt" for mask in get_args(Mask))))
     folders = sorted(path.parent for path in run.glob("*/metrics.json"))
     if not encoders and not folders:
         raise UserError(f"{run} holds no encoder and no finished predictor: name a run's folder")

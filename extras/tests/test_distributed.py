@@ -54,6 +54,7 @@ for trainer, pieces in ("scripts", ["--accumulate", 2]), ("general", ["--memory"
             if name == "resumed":
                 with stopped_in_epoch(2):
                     stage(*run, *more, "temporal")
+                dist.barrier()  # as a new start would
             stage(*run, *more, "temporal")
 
     # With a rate of 0, batch norm frozen and no dropout, every step is comparable.
