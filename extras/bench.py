@@ -41,10 +41,10 @@ BATCH = 8  # windows in a forecasting step, as published. The other steps are ti
 class Bench:
     device: str = "auto"  # cpu, cuda or cuda:1
     json: str = ""  # write the figures to this file too
-    overwrite: bool = False  # replace that file, even if this command did not write it
     repeats: int = 3  # timed steps after a warm-up; the fastest counts
     sensors: int = 170  # N
     history: int = 2016  # T_long
+    overwrite: bool = False  # replace the --json file, even if this command did not write it
 
 
 # ---- The baseline: the method as published -------------------------------------------------------------------------

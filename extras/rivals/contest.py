@@ -46,10 +46,10 @@ class Contest:
     chronos_pairs: int = 400  # Chronos-2 is slow, so it gets only the first so many
     context: int = 2048  # the steps that Chronos-2 reads
     level: float = 80.0  # the intervals should hold so many percent
-    holidays: str = ""  # for our models and Chronos-2: a country or region, or a file of dates
-    covariates: tuple[str, ...] = ()  # for the same: columns of --data, or a table of their own
     seed: int = 0  # of the sample, and of LightGBM
     out: str = ""  # the run's folder; else runs/<data name>
+    holidays: str = ""  # for our models and Chronos-2: a country or region, or a file of dates
+    covariates: tuple[str, ...] = ()  # for the same: columns of --data, or a table of their own
     overwrite: bool = False  # replace a results.json that this command did not write
 
 
