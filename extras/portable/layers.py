@@ -50,6 +50,13 @@ def float32(device: torch.device) -> AbstractContextManager:
     return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
+def _send(tensor: Tensor, device: torch.device) -> Tensor:
+    """From the CPU to the device, without waiting for the work that a GPU has queued."""
+    if device.type == "cuda":
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=True)
+
+
 def zero_linear(inputs: int, outputs: int) -> nn.Linear:
     """A layer that starts by changing nothing."""
     layer = nn.Linear(inputs, outputs)
@@ -86,7 +93,7 @@ def pinball(quantiles: Tensor, target: Tensor, unit: Tensor) -> Tensor:
 
     The quantiles are (R, H, Q), the targets (R, H), and each row's errors count in its `unit`.
     """
-    probability = quantiles.new_tensor(PROBABILITIES)
+    probability = _send(torch.tensor(PROBABILITIES, dtype=quantiles.dtype), quantiles.device)
     weight = torch.where(probability == 0.5, 1.0, INTERVAL_WEIGHT)
     target = target[..., None]
     error = (target.nan_to_num() - quantiles) / unit[:, None, None]

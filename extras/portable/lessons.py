@@ -50,13 +50,13 @@ def hide(
 
     The patch to restore is one of the horizon's, or as `masking` says. It ends within `steps`.
     """
-    kind, place, darkness = torch.rand(3, len(now), generator=generator).to(now.device)
+    kind, place, darkness = timeline.send(torch.rand(3, len(now), generator=generator))
     near = (place * horizon).long() // PATCH
     far = ((LONGEST_HORIZON / PATCH) ** place.square()).round().long()  # mostly a few patches
     lead = PATCH * torch.where(kind < masking.far, far, near)
     lead = lead.where(now + lead + PATCH <= steps, 0)
     lead = lead.where(kind <= 1 - masking.past, -PATCH)
-    chance = torch.rand(sensors.shape, generator=generator).to(now.device)
+    chance = timeline.send(torch.rand(sensors.shape, generator=generator))
     dark = chance < 2 * masking.dark * darkness[:, None]  # few at one moment, many at another
     dark |= lead[:, None] < 0
 
