@@ -31,8 +31,12 @@ def parse(
     classes: list[Any],
     presets: dict[str, Settings],
     more: Callable[[], list[Any]] = list,
+    owners: dict[str, Any] | None = None,
 ) -> Settings:
-    """The flags that the user gave. `more` gives further classes, and is asked only if need be."""
+    """The flags that the user gave. `more` gives further classes, and is asked only if need be.
+
+    Several classes may share a flag. It has the type that the first gives it, or that of its owner.
+    """
     argv = sys.argv[1:] if argv is None else argv
     given = {word.split("=")[0] for word in argv if word.startswith("--") or word == "-h"}
     if not given <= set(map(spelled, names(*classes))):
@@ -43,7 +47,7 @@ def parse(
     for cls in classes:
         group = parser.add_argument_group(cls.__qualname__)
         for name, kind in get_type_hints(cls).items():
-            if name not in defaults:  # several models may share a flag
+            if name not in defaults and (owners or {}).get(name, cls) is cls:
                 defaults[name] = getattr(cls, name)
                 text = help_text(cls, name, presets)
                 group.add_argument(spelled(name), help=text, **argument_options(kind))

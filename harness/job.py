@@ -108,12 +108,15 @@ class Job:
             windows=[len(self.train), len(self.val), self.data.horizon],
         )
 
-    def resumed(self, last_file: Path, kind: str) -> Settings:
-        """The settings of the run that --resume goes on with; empty if there is none."""
+    def resumed(self, last_file: Path, kind: str, more: Settings | None = None) -> Settings:
+        """The settings of the run that --resume goes on with; empty if there is none.
+
+        They must agree with the job's flags, and with `more` that were typed.
+        """
         best = last_file.with_name(last_file.name.removesuffix(".last.pt") + ".pt")
         files = [best if kind == "encoder" else last_file.with_name("best.pt"), last_file]
         conditions = {name: self.conditions()[name] for name in ("fingerprint", "windows")}
-        last = by_first(lambda: to_resume(files, kind, self.flags, conditions))
+        last = by_first(lambda: to_resume(files, kind, self.flags | (more or {}), conditions))
         if last:
             self.run.seed = last["config"]["seed"]
             say(f"resuming {last_file} under its own settings, whatever the preset says today")

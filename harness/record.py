@@ -19,6 +19,7 @@ from harness.console import PROJECT, UserError, progress
 from harness.files import write
 from harness.flags import Settings
 from harness.job import Job
+from harness.namesakes import _SHARED, _set_aside
 from harness.optimizer import Optimizer, Schedule
 from harness.ranks import by_first, from_all
 from pretrain import (
@@ -55,7 +56,8 @@ class Record:
         by_step = [log.with_suffix(".steps.csv") for log in files[2:3]]
         self._files = [*files[:3], *by_step, *files[3:]]
 
-        config = header["config"] | asdict(schedule) | job.conditions()
+        taken = header["config"].keys() - _SHARED
+        config = header["config"] | _set_aside(asdict(schedule), taken) | job.conditions()
         self.header: Settings = header | {"format": FORMAT, "config": config}
         self.header["data"] = asdict(job.data)
         self.header["preset"] = self.run.preset

@@ -18,6 +18,7 @@ from harness.files import write
 from harness.flags import Settings
 from harness.growing import GrowingArrays
 from harness.job import Job
+from harness.namesakes import _set_aside, _taken
 from harness.pretrained import outermost, weights_digest
 from harness.ranks import by_first
 from harness.record import Record
@@ -52,9 +53,10 @@ def header(job: Job, stage: Any, cfg: Any, task: Any, encoders: Settings) -> Set
     """All that best.pt holds beside its weights, so that it stands alone."""
     graph = job.series.graph
     sources = weights_digest(graph, *(saved["weights"] for saved in encoders.values()))
+    ours = _set_aside(asdict(stage), _taken(cfg, stage))
     return dict(
         kind="forecaster",
-        config=asdict(stage) | asdict(cfg) | {"graph_and_encoders": sources},
+        config=ours | asdict(cfg) | {"graph_and_encoders": sources},
         task=asdict(task) | {"graph": None if graph is None else torch.from_numpy(graph)},
         ids=job.series.ids,
         zone=job.series.zone,

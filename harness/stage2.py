@@ -17,11 +17,12 @@ from data import Timeline, calendar, say, score
 from harness import results, seams
 from harness.cache import Cache
 from harness.console import _about_the_trainer, announce
-from harness.flags import Settings, build, layered, names, overlaid, parse, peek
+from harness.flags import Settings, build, layered, overlaid, parse, peek
 from harness.idle import forecasting_reasons, note_idle, note_unused
 from harness.job import Job, inspect_data
 from harness.locks import lock
 from harness.machine import Machine, Run
+from harness.namesakes import _only_ours, _set_aside, _taken
 from harness.optimizer import Schedule
 from harness.pretrained import load_encoders
 from harness.record import Record
@@ -75,6 +76,14 @@ def predictor_class(settings: Settings) -> Any:
     return seams.extra("predictors", f"--model {name}").find(name)
 
 
+def _our_settings(settings: Settings, kind: Any) -> Settings:
+    """Without those that a predictor of this `kind` has under a name of ours."""
+    ours = _only_ours(settings, _taken(kind.Config, Forecasting, Schedule))
+    if settings.keys() >= {"score", "dark", "finetune"}:  # 5efd167 stored one --finetune for both
+        ours.setdefault("finetune", settings["finetune"])
+    return ours
+
+
 # ---- From windows to forecasts -------------------------------------------------------------------
 
 
@@ -87,7 +96,8 @@ class System:
 
     def __init__(self, saved: Settings, machine: Machine) -> None:
         self.machine = machine
-        self.stage = stage = build(Forecasting, saved["config"])
+        kind = predictor_class(saved["config"])
+        self.stage = stage = build(Forecasting, _our_settings(saved["config"], kind))
         self.cache: Any = None  # an encoder's name and windows → (B, N, T'·D)
         self.encoders = {}
         join: Any = Forecaster
@@ -98,7 +108,6 @@ class System:
 
         shapes = {name: encoder.shape for name, encoder in self.encoders.items()}
         self.task = replace(Task(**saved["task"]), encoders=shapes)
-        kind = predictor_class(saved["config"])
         predictor = kind(self.task, build(kind.Config, saved["config"]))
         self.model: Any = join(predictor, self.task, stage.keep, stage.mlp_width)
         # An encoder that is not frozen becomes part of the model: it is trained and saved with it.
@@ -214,10 +223,13 @@ def preset_settings(job: Job, model: str, encoders: Settings) -> Settings:
     """What the preset sets: for the stage, then for the predictor, then for the encoders."""
     words = job.run.preset, model, job.data.data
     settings = layered(STAGE_PRESETS | seams.forecasting_presets(job.run.preset), *words)
+    kind = predictor_class(settings | job.flags)
+    taken = _taken(kind.Config, Forecasting, Schedule)
     sizes = "small" if job.run.preset == "long" else ""  # for a predictor without a `long`
-    settings |= layered(predictor_class(settings | job.flags).presets, sizes, *words)
+    settings = _set_aside(settings, taken) | layered(kind.presets, sizes, *words)
     for name, saved in encoders.items():
-        settings |= layered(encoder_class(name, saved["config"]).forecasting, *words)
+        presets = encoder_class(name, saved["config"]).forecasting
+        settings |= _set_aside(layered(presets, *words), taken)
     return settings
 
 
@@ -226,35 +238,46 @@ def _serving(name: str) -> list[Any]:
     return [getattr(seams.extra("serve.flags", ""), name)] if seams.EXTRAS.is_dir() else []
 
 
-def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> None:
-    """`reason` is why forecast.py handed the command over."""
-    model = peek(argv, "model", "gwnet")  # it decides which flags there are
+def _parse(argv: Sequence[str] | None, model: str) -> tuple[Settings, Settings]:
+    """The flags that the user gave; and apart, the predictor's that are named like ours."""
     kind = predictor_class({"model": model})
+    ours = [DataConfig, Run, Forecasting, Schedule]
+    taken = _taken(kind.Config, *ours, *(_serving("Serving") if ":" in model else []))
     classes = [DataConfig, Run, Forecasting, kind.Config, Schedule, script.ForecastArgs]
-    if peek(argv, "predict", "") or peek(argv, "score", ""):
+    if any(peek(argv, name, "") for name in {"predict", "score"} - taken):
         classes = _serving("Spans") + classes  # the first class that has a flag gives its type
 
     def more() -> list[Any]:
         return seams.predictor_flags(model) + _serving("Serving")
 
-    flags = parse(argv, __doc__, classes, overlaid(STAGE_PRESETS, kind.presets), more)
+    presets = {name: _set_aside(entry, taken) for name, entry in STAGE_PRESETS.items()}
+    owners = dict.fromkeys(taken, kind.Config)
+    flags = parse(argv, __doc__, classes, overlaid(presets, kind.presets), more, owners)
+    return _only_ours(flags, taken), {name: flags[name] for name in flags if name in taken}
+
+
+def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> None:
+    """`reason` is why forecast.py handed the command over."""
+    model = peek(argv, "model", "gwnet")  # it decides which flags there are
+    flags, namesakes = _parse(argv, model)
+    if namesakes:  # forecast.py has read them as ours
+        reason = f"--model {model}"
     if flags.get("inspect"):
+        note_unused(namesakes, (), "--inspect trains nothing")
         return inspect_data(flags)
     if "predict" in flags or "score" in flags:
-        shared = names(kind.Config) & names(
-            *_serving("Serving")
-        )  # such a flag is the predictor's own
-        note_unused(flags, flags.keys() - shared, "the model keeps the settings of its training")
-        flags = {name: value for name, value in flags.items() if name not in shared}
+        note_unused(namesakes, (), "the model keeps the settings of its training")
         return seams.extra("serve.command", "using a trained model").run(flags)
 
     job = Job(flags, follow=Path(flags.get("pretrained") or run_folder(flags)))
     encoders = load_encoders(build(Forecasting, flags).encoders, job)
     files = results.files(job, model, encoders)
-    settings = job.resumed(files[1], "forecaster") or preset_settings(job, model, encoders)
-    settings |= flags
-    stage = build(Forecasting, settings)
-    cfg = build(predictor_class(settings).Config, settings)
+    stored = job.resumed(files[1], "forecaster", namesakes)
+    settings = (stored or preset_settings(job, model, encoders)) | flags | namesakes
+    kind = predictor_class(settings)
+    stage = build(Forecasting, _our_settings(settings, kind))
+    schedule = build(Schedule, _our_settings(settings, kind))
+    cfg = build(kind.Config, settings)
     task = Task(**job.facts(int(job.train[-1])))  # the steps that training inputs cover
     header = results.header(job, stage, cfg, task, encoders)
     torch.manual_seed(job.run.seed)
@@ -262,8 +285,9 @@ def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> No
     announce("predictor", system.model.predictor)
 
     with lock(files[0]):
-        record = Record(system.model, build(Schedule, settings), job, header, files)
+        record = Record(system.model, schedule, job, header, files)
         note_idle(flags, forecasting_reasons(job, record, system, cfg))
+        note_idle(namesakes, getattr(cfg, "idle", dict)())
         models = [system.model.predictor, *system.encoders.values()]
         about = _about_the_trainer("forecast.py", reason, models)
         say(about)
