@@ -2,7 +2,9 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,6 +29,10 @@ class Run(RunArgs):
     inspect: bool = False  # train nothing: show how --data is read
 
 
+class _OutOfMemory(UserError, torch.OutOfMemoryError):
+    """Still torch's error, for a program that catches that."""
+
+
 class Machine:
     def __init__(self, run: Run) -> None:
         self.device = choose_device(run.device)
@@ -47,6 +53,20 @@ class Machine:
         if self.cuda:
             return torch.cuda.get_device_properties(self.device).total_memory // BYTES_A_NUMBER
         return CPU_ROOM if self.precision == "float32" else 2 * CPU_ROOM
+
+    @contextmanager
+    def _in_pieces(self) -> Iterator[None]:
+        """Around work whose pieces follow --memory, which is then the remedy if memory runs out."""
+        try:
+            yield
+        except RuntimeError as error:
+            ran_out = re.search("out of memory|can't allocate", str(error))
+            if not ran_out or isinstance(error, _OutOfMemory):
+                raise
+            half = self.room * BYTES_A_NUMBER / 2e9
+            remedy = f"give --memory {half:.2g} or less, which halves the pieces of work"
+            detail = " ".join(str(error).split())[:200]
+            raise _OutOfMemory(f"memory ran out: {remedy}\n({detail})") from None
 
     def fitting(self, footprint: int) -> int:
         """How many items of this size make one piece."""
@@ -75,7 +95,8 @@ class Machine:
         if torch.is_grad_enabled():
             compute = partial(checkpoint, compute, use_reentrant=False)
         pieces = zip(*(x.split(self.fitting(footprint)) for x in inputs), strict=True)
-        return torch.cat([compute(*piece) for piece in pieces])
+        with self._in_pieces():
+            return torch.cat([compute(*piece) for piece in pieces])
 
     def share(self, compute: Callable, items: Tensor, size: int, label: str) -> Iterator[Tensor]:
         """Compute each piece of `items` once, on some process. All get every result, in order."""
@@ -83,7 +104,7 @@ class Machine:
         at_once = WORLD * (QUEUED_PIECES if self.cuda else 1)
         for first in progress(range(0, len(pieces), at_once), label):
             group = pieces[first : first + at_once]
-            with torch.no_grad(), self.autocast():
+            with torch.no_grad(), self.autocast(), self._in_pieces():
                 mine = [compute(piece) for piece in group[RANK::WORLD]]
             results = from_all([result.cpu() for result in mine])
             for n in range(len(group)):

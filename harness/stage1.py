@@ -316,6 +316,7 @@ def pretrain(argv: Sequence[str] | None = None, reason: str = "this call") -> No
             say(f"training {record.best_file}, on {encoder.reach} steps of history")
             if not record.log:
                 encoder.prepare(job)
-            train_encoder(encoder, sampler, job, record)
+            with job.machine._in_pieces():
+                train_encoder(encoder, sampler, job, record)
             say(f"  {record.best_file} is {record.best_epoch()}")
         say(about)
