@@ -1,9 +1,11 @@
 """Check both stages on your GPU against the CPU, and print a report to send us.
 
-Each model starts from the same weights on both, and takes the same few steps on simulated data,
-without dropout. Then both commands run from start to end, and the CPU scores what they stored.
+Each model starts from the same weights on both, and takes the same few steps without dropout, in the
+trainer that users get, on simulated data with PEMS08's 170 sensors and week of history.
+Then both commands run from start to end, and the CPU scores what they stored.
 """
 
+import math
 import platform
 import sys
 import tempfile
@@ -13,13 +15,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Literal
+from unittest.mock import patch
 
 import torch
 
 import forecast
 import pretrain
 from data import score
-from extras.measure import one_step
+from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
 from extras.predictors import CLASSES
 from harness.checkpoints import load_checkpoint
@@ -27,11 +30,17 @@ from harness.console import command, say
 from harness.flags import Settings, build, parse, spelled
 from harness.job import Job
 from harness.machine import Machine, Run
+from harness.seams import PAPER_PRESETS
 from harness.stage2 import System
 
-SENSORS = 8
-DAYS = 4
+SENSORS = 170
+DAYS = 10
 STEPS = 3
+_SPLIT = "996:2:2"  # six windows each to validate and to test
+_STRIDE = 300  # stage 2 trains on ten windows, since the CPU must encode them too
+_SEQUENCES = 70_000
+# In float16, a run skips its first steps while it lowers the scale from 65,536. A check has too few.
+_LOSS_SCALE = 16.0
 TOLERANCE = {"float32": 0.01, "float16": 0.05, "bfloat16": 0.05}  # relative; TF32 has 10 bits
 ON_CPU = dict(device="cpu", dtype="float32")
 RANDOM_ON_THE_DEVICE = {"dcrnn", "step"}  # their draws differ between devices, so their losses do
@@ -46,15 +55,46 @@ class Device:
     compile: bool = False  # check torch.compile too
 
 
+def _run(stage: Callable, flags: Settings) -> None:
+    """One of the two commands, as a user would type it."""
+    words = [f"{spelled(name)}={value}" for name, value in flags.items() if name != "compile"]
+    stage(words + ["--compile"] * flags.get("compile", False))
+
+
+def _brief(folder: Path, preset: str, flags: Settings) -> Settings:
+    """The flags of a few steps, with few windows to validate and to test."""
+    data = one_step.simulated_flags(folder, SENSORS, DAYS) | dict(split=_SPLIT)
+    return data | dict(preset=preset, epochs=1, steps=STEPS) | flags
+
+
+def _last_loss(log: Path) -> float:
+    return float(log.read_text().split(",")[-1])
+
+
 def pretraining_loss(preset: str, mask: str, folder: Path, flags: Settings) -> float:
-    job = one_step.simulated_job(folder, SENSORS, DAYS, preset=preset, **flags)
-    exact = {"dropout": 0.0, "history": 288} if preset == "paper" else {}
-    _, step = one_step.pretraining(job, mask, **exact)
-    return [float(step()) for _ in range(STEPS)][-1]
+    exact = dict(dropout=0.0) if preset in PAPER_PRESETS else {}
+    _run(pretrain.pretrain, _brief(folder, preset, flags | exact | dict(masks=mask)))
+    return _last_loss(folder / f"{mask}.steps.csv")
+
+
+def _loss_of_many_sequences(folder: Path, flags: Settings) -> float:
+    """A step of more sequences than one of CUDA's attention kernels takes."""
+    slim = dict(history=48, dim=32, layers=1, batch=math.ceil(_SEQUENCES / SENSORS))
+    return pretraining_loss("paper", "temporal", folder, flags | slim)
+
+
+def _loss_of_the_papers_stage_2(folder: Path, flags: Settings) -> float:
+    on_cpu = _brief(folder, "paper", ON_CPU)
+    for mask in MASKS:  # untrained, and so the same for both devices
+        script_steps._pretraining(on_cpu, mask)
+    _run(forecast.forecast, on_cpu | flags | dict(name="run", dropout=0.0, stride=_STRIDE))
+    return _last_loss(folder / "run" / "log.steps.csv")
 
 
 def forecasting_loss(model: str, folder: Path, flags: Settings) -> float:
-    job = one_step.simulated_job(folder, SENSORS, DAYS, preset="small", **flags)
+    if model == "gwnet":
+        return _loss_of_the_papers_stage_2(folder, flags)
+    job = one_step.simulated_job(folder, SENSORS, DAYS, preset="small", split=_SPLIT, **flags)
     encoders = {mask: one_step.pretraining(job, mask)[0] for mask in ("tsformer", "spatial")}
     system, step = one_step.forecasting(job, encoders, model=model, dropout=0.0)
     if model in RANDOM_ON_THE_DEVICE:
@@ -68,21 +108,19 @@ def stored_error(preset: str, flags: Settings, folder: Path, scoring: Settings) 
     best = folder.parent / preset / "run" / "best.pt"
     if not best.exists():
         best.parents[1].mkdir()
-        given = one_step.simulated_flags(best.parents[1], SENSORS, DAYS) | flags
-        given |= dict(preset=preset, epochs=2, steps=STEPS)
-        words = ["--compile"] if given.pop("compile") else []
-        words += [f"{spelled(name)}={value}" for name, value in given.items()]
-        pretrain.pretrain(words)
-        forecast.forecast([*words, "--name", "run"])
+        given = _brief(best.parents[1], preset, flags)
+        _run(pretrain.pretrain, given)
+        _run(forecast.forecast, given | dict(name="run", stride=_STRIDE))
     job = Job({"out": str(best.parents[1])} | scoring)
     system = System(load_checkpoint(best, "forecaster"), job.machine)
     return score(system.forecasts(job.timeline, job.test, "testing"))["mae"]
 
 
 def checks(flags: Settings) -> Iterator[tuple[str, Check]]:
-    for preset in ("paper", "quick"):
+    for preset in ("small", "paper", "quick"):
         for mask in MASKS:
             yield f"stage 1, {preset}, {mask}", partial(pretraining_loss, preset, mask)
+    yield f"stage 1, {_SEQUENCES:,} sequences", _loss_of_many_sequences
     for model in ("gwnet", *CLASSES):
         yield f"stage 2, {model}", partial(forecasting_loss, model)
     for preset in ("small", "quick"):
@@ -90,8 +128,9 @@ def checks(flags: Settings) -> Iterator[tuple[str, Check]]:
 
 
 def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
+    settled_scaler = partial(torch.amp.GradScaler, init_scale=_LOSS_SCALE)
     try:
-        with one_step.quietly():
+        with one_step.quietly(), patch.object(torch.amp, "GradScaler", settled_scaler):
             theirs, ours = (check(Path(tempfile.mkdtemp(dir=root)), f) for f in (ON_CPU, flags))
     except Exception:  # whatever it is, it belongs in the report
         return False, "\n" + traceback.format_exc(limit=-3)

@@ -6,10 +6,12 @@
 
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -18,11 +20,15 @@ import forecast
 import pretrain
 from data import simulate
 from extras.bench import alone, peak_memory, seconds
-from extras.measure import one_step
+from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
+from harness import stage2
 from harness.console import UserError, command, say
-from harness.flags import build, parse
+from harness.flags import Settings, build, parse
 from harness.idle import note_idle
+from harness.job import Job
+from harness.seams import PAPER_PRESETS
+from pretrain import NotHere
 
 YEAR = 365 * 96  # steps of 15 minutes
 WINDOWS = 8  # in a forecasting step
@@ -33,31 +39,50 @@ SHORTENED = ["--epochs", "1", "--steps", "10", "--split", "198:1:1"]
 @dataclass
 class Scale:
     sizes: tuple[str, ...] = ("170x62", "1700x62", "170x620")  # SENSORSxDAYS, at 288 steps a day
-    preset: Literal["small", "paper", "quick", "cpu"] = "cpu"  # whose models and batches
+    preset: Literal["small", "long", "paper", "quick", "cpu"] = "cpu"  # whose models and batches
     device: str = "auto"  # cpu, cuda or cuda:1
     whole: tuple[int, ...] = ()  # numbers of sensors, such as 860 8600: run the whole commands
 
 
+def _steps_of_the_scripts(stage: int, flags: Settings) -> list[Callable]:
+    steps = [script_steps._pretraining(flags, mask) for mask in MASKS]
+    if stage == 1:
+        return steps
+    flags = flags | dict(batch=WINDOWS, stride=1)
+    return [script_steps._encoding(flags), script_steps._forecasting(flags)]
+
+
+def _steps_of_the_general_trainer(stage: int, flags: Settings) -> list[Callable]:
+    with one_step.quietly():
+        job = Job(flags | {"overwrite": True})  # the scripts may have left their encoders
+    built = {mask: one_step.pretraining(job, mask) for mask in MASKS}
+    if stage == 1:
+        return [step for _, step in built.values()]
+    encoders = {mask: encoder for mask, (encoder, _) in built.items()}
+    system, step = one_step.forecasting(job, encoders, batch=WINDOWS)
+    now = job.val[:1]
+    one_step.keep_only(job, WINDOWS)
+    system.build_cache(job)
+
+    def encode() -> object:
+        with job.machine.autocast():
+            return [system.represent(name, job.timeline, now) for name in system.encoders]
+
+    return [encode, step]
+
+
 def measure(stage: int, sensors: int, days: int, scale: Scale) -> list[float]:
-    """Milliseconds for each of the stage's two steps, and its peak GB."""
+    """Milliseconds for each of the stage's two steps, in the trainer that users get, and its peak GB."""
     with tempfile.TemporaryDirectory() as folder:
-        where = dict(preset=scale.preset, device=scale.device)
-        job = one_step.simulated_job(Path(folder), sensors, days, **where)
-        built = {mask: one_step.pretraining(job, mask) for mask in MASKS}
-        timed: list = [step for _, step in built.values()]
-        if stage == 2:
-            encoders = {mask: encoder for mask, (encoder, _) in built.items()}
-            system, step = one_step.forecasting(job, encoders, batch=WINDOWS)
-            now = job.val[:1]
-            one_step.keep_only(job, WINDOWS)
-            system.build_cache(job)
-
-            def encode() -> object:
-                with job.machine.autocast():
-                    return [system.represent(name, job.timeline, now) for name in system.encoders]
-
-            timed = [encode, step]
-        device = job.machine.device
+        flags = one_step.simulated_flags(Path(folder), sensors, days)
+        flags |= dict(preset=scale.preset, device=scale.device)
+        timed = []
+        if scale.preset in PAPER_PRESETS:
+            # forecast.py hands over what is too large for its memory, and that must not train here.
+            with patch.object(stage2, "forecast", side_effect=NotHere), suppress(NotHere):
+                timed = _steps_of_the_scripts(stage, flags)
+        timed = timed or _steps_of_the_general_trainer(stage, flags)
+        device = pretrain.choose_device(scale.device)
         return [*(1e3 * seconds(step, 2, device) for step in timed), peak_memory(device)]
 
 

@@ -1,18 +1,20 @@
 """The GPU path, as far as it can be tested without a GPU; and on one, where there is one."""
 
+from collections import defaultdict
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import data
 import forecast
-from extras import check_device
+import pretrain
+from extras import check_device, scale
 from extras.measure import one_step
 from extras.predictors import CLASSES
+from extras.tests.stand_in import META, StandIn
 from extras.tests.support import (
     BRIEF,
     OLD_TORCH,
@@ -28,72 +30,134 @@ from extras.tests.support import (
 from harness.machine import Machine, Run
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-TRANSFERS = (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default)
-
-
-class OneDevice(TorchDispatchMode):
-    """Fails any operation that mixes a CPU tensor with the device's. CUDA allows some such, but waits for each."""
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        devices = {
-            t.device.type
-            for t in tree_leaves((args, kwargs))
-            if isinstance(t, torch.Tensor) and t.ndim
-        }
-        assert len(devices) < 2 or operation in TRANSFERS, f"{operation} mixes {devices}"
-        return operation(*args, **(kwargs or {}))
 
 
 @pytest.fixture
-def new_job(tmp_path, monkeypatch):
-    for name in ("Adam", "AdamW"):  # the fused kernels have no meta version
-        monkeypatch.setattr(
-            torch.optim, name, lambda weights, lr, **_: torch.optim.SGD(weights, lr)
-        )
+def unfused(monkeypatch):
+    """Adam's fused kernel has no meta version, and its plain one is slow there."""
+
+    def plain(weights, lr, *_, **__):
+        return torch.optim.SGD(weights, lr)
+
+    for name in ("Adam", "AdamW"):
+        monkeypatch.setattr(torch.optim, name, plain)
+
+
+def test_the_stand_in_catches_strays_and_waits():
+    with StandIn() as device:
+        x = torch.ones(3, device=META)
+        torch.ones(3).to(META, non_blocking=True)
+        assert not device.waits
+        with pytest.raises(AssertionError, match="mixes"):
+            x[torch.arange(2)]
+        bool(x[0]), x.cpu(), x.tolist(), x[x > 0]
+        torch.ones(3).to(META), torch.tensor([1], device=META), x.new_tensor([1])
+    assert len(device.waits) == 7 and all("test_devices.py" in wait for wait in device.waits)
+
+
+# ---- The scripts, from start to end --------------------------------------------------------------
+
+
+@pytest.fixture
+def on_the_stand_in(monkeypatch, unfused):
+    """A function that runs a script there. It gives the waits in each turn of each kind of loop."""
+
+    def run(stage, *arguments):
+        turns = defaultdict(list)
+
+        @contextmanager
+        def turn(kind):
+            before = len(device.waits)
+            yield
+            turns[kind].append(device.waits[before:])
+
+        def progress(items, label):
+            for item in items:
+                with turn(label.split()[0]):
+                    yield item
+
+        with monkeypatch.context() as patch, StandIn() as device:
+            patch.setattr(pretrain, "choose_device", lambda wanted: META)
+            patch.setattr(pretrain, "autocast", lambda *_: nullcontext())  # meta has none
+            validate = turn("validation")(pretrain.restoration_errors)
+            patch.setattr(pretrain, "restoration_errors", validate)
+            for script in pretrain, forecast:
+                patch.setattr(script, "progress", progress)
+            stage(*arguments, "--epochs", 1, "--steps", 2, "--overwrite")
+        return turns
+
+    return run
+
+
+@pytest.mark.parametrize("preset", ["small", "paper"])  # samples with Muon, and whole windows
+def test_pretrain_py_stays_on_the_device_and_waits_once_an_epoch(tmp_path, on_the_stand_in, preset):
+    flags = array_flags(tmp_path, sensors=3, days=2)
+    sizes = ["--dim", 20, "--heads", 1, "--layers", 1, "--history", 96]
+    turns = on_the_stand_in(stage1, *flags, *sizes, "--preset", preset)
+    assert turns["epoch"] == [[]] * 4
+    assert [len(waits) for waits in turns["validation"]] == [1, 1]
+
+
+@pytest.mark.filterwarnings("ignore:.*copying from a non-meta parameter")
+def test_forecast_py_stays_on_the_device_and_waits_once_a_piece_of_encoding(
+    tmp_path, on_the_stand_in
+):
+    flags = [*array_flags(tmp_path, sensors=3, days=2), "--split", "18:1:1"]
+    stage1(*flags, *TINY, "--epochs", 1)
+    turns = on_the_stand_in(stage2, *flags, *PAPERS, *SLIM, "--curriculum", 1)
+    assert turns["epoch"] == [[]] * 2
+    assert [len(waits) for waits in turns["encoding"]] == [1] * 6  # two encoders, three splits
+    assert turns["forecasting"] == [[]] * 6  # to validate, to test, and to validate the best
+    assert metrics(tmp_path / "run/gwnet-temporal-spatial")["test"]["by_horizon"]
+
+
+# ---- The general trainer, a step of each model ---------------------------------------------------
+
+
+@pytest.fixture
+def new_job(tmp_path, unfused):
     short = dict(input_len=3, horizon=2)  # fewer turns of the recurrent loops, slow here
     return partial(one_step.simulated_job, tmp_path, 4, 3, device="cpu", dtype="float32", **short)
 
 
 def devices_of_gradients(step, job, model, *others):
-    """Step on the meta device. Its tensors hold no values, so a wait for one raises."""
-    job.machine.device = torch.device("meta")
-    job.timeline = data.Timeline(job.series, job.machine.device)
+    """Take a step on the stand-in, which must not wait for it."""
+    job.machine.device = META
+    job.timeline = data.Timeline(job.series, META)
     for module in (model, *others):
-        module.to("meta")
+        module.to(META)
     reached = set()
     for weight in model.parameters():
         if weight.requires_grad:
             weight.register_hook(lambda gradient: reached.add(gradient.device.type))
-    with OneDevice():
+    with StandIn() as device:
         step()
+    assert not device.waits
     return reached
 
 
-def test_the_meta_device_catches_strays_and_waits():
-    with OneDevice(), pytest.raises(AssertionError, match="mixes"):
-        torch.ones(3, device="meta")[torch.arange(2)]
-    with pytest.raises(RuntimeError):
-        bool(torch.ones(1, device="meta"))
-
-
-@pytest.mark.parametrize("preset", ["small", "paper", "quick"])
+@pytest.mark.parametrize("preset", ["paper", "quick"])
 @pytest.mark.parametrize("mask", ["temporal", "spatial", "mixed", "tsformer"])
 def test_a_pretraining_step_stays_on_the_device(new_job, preset, mask):
     job = new_job(preset=preset)
-    encoder, step = one_step.pretraining(job, mask)
+    encoder, step = one_step.pretraining(job, mask, **({"layers": 1} if preset == "paper" else {}))
     assert devices_of_gradients(step, job, encoder) == {"meta"}
 
 
-@pytest.mark.parametrize("preset", ["paper", "quick"])
+@pytest.mark.parametrize("preset", ["small", "quick"])  # each predictor has two forms
 @pytest.mark.parametrize("name", ["gwnet", *CLASSES])
 def test_a_forecasting_step_stays_on_the_device(new_job, preset, name):
     job = new_job(preset=preset)
-    masks = ("tsformer", "spatial") if name == "step" else one_step.MASKS
-    flags = {"layers": 1} if preset == "paper" or name == "step" else {}
+    # An encoder's part is the same for every predictor, so most go without.
+    masks = {"gwnet": one_step.MASKS, "step": ["tsformer"]}.get(name, [])
+    flags = {"layers": 1} if preset == "small" or name == "step" else {}
     encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in masks}
     finetune = name == "gwnet" and not OLD_TORCH  # torch 2.5 cannot recompute on the meta device
-    system, step = one_step.forecasting(job, encoders, model=name, finetune=finetune)
+    system, step = one_step.forecasting(job, encoders, model=name, finetune=finetune, dropout=0.1)
     assert devices_of_gradients(step, job, system.model, *system.encoders.values()) == {"meta"}
+
+
+# ---- Compiling, precision, pieces, and the check for a real GPU ----------------------------------
 
 
 @pytest.fixture
@@ -184,9 +248,27 @@ def test_a_gpu_is_given_many_pieces_before_the_first_is_fetched():
     assert torch.cat(list(pieces)).tolist() == [*range(2, 40)]
 
 
-def test_the_device_check_passes_on_the_cpu_and_reports_a_wrong_device(monkeypatch, capsys):
+@pytest.fixture
+def few_sensors(monkeypatch):
+    for name, size in dict(SENSORS=2, DAYS=1, _SPLIT="48:1:1", _STRIDE=50).items():
+        monkeypatch.setattr(check_device, name, size)
+
+
+@pytest.mark.parametrize("name", ["stage 1, paper, temporal", "stage 2, gwnet"])
+def test_the_device_check_passes_in_float16_and_runs_the_scripts(tmp_path, few_sensors, name):
+    flags = dict(device="cpu", dtype="float16", compile=False)
+    check = dict(check_device.checks(flags))[name]
+    agrees, figures = check_device.compare(check, flags, tmp_path)
+    assert agrees, figures
+    stored = [torch.load(path, weights_only=True) for path in tmp_path.rglob("*last.pt")]
+    assert [saved["trainer"] for saved in stored] == ["script"] * 2
+
+
+def test_the_device_check_passes_on_the_cpu_and_reports_a_wrong_device(
+    few_sensors, monkeypatch, capsys
+):
     every = check_device.checks
-    some = ("stage 1, quick, spatial", "stage 2, dcrnn", "start to end, small")
+    some = ("stage 1, small, spatial", "stage 2, dcrnn", "start to end, small")
     monkeypatch.setattr(check_device, "checks", lambda f: [c for c in every(f) if c[0] in some])
     check_device.main(["--device", "cpu", "--dtype", "float32"])
     assert capsys.readouterr().out.count("\nok ") == 3
@@ -196,6 +278,21 @@ def test_the_device_check_passes_on_the_cpu_and_reports_a_wrong_device(monkeypat
         check_device.main(["--device", "cpu", "--dtype", "float32"])
     said = capsys.readouterr().out
     assert "ZeroDivisionError" in said and "2 checks failed" in said
+
+
+@pytest.mark.parametrize("most_bytes, trainer", [(4e9, "script"), (0, "general")])
+def test_scale_times_the_trainer_that_users_get(monkeypatch, most_bytes, trainer):
+    monkeypatch.setattr(forecast, "MOST_BYTES", most_bytes)
+    timed = []
+
+    def seconds(step, *_):
+        timed.append(step)
+        step()
+        return 1.0
+
+    monkeypatch.setattr(scale, "seconds", seconds)
+    scale.measure(2, 2, 1, scale.Scale(preset="small", device="cpu"))
+    assert ("script_steps" in timed[1].__module__) == (trainer == "script")
 
 
 @needs_gpu
