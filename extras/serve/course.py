@@ -22,6 +22,8 @@ SURE = 6  # and by so many times the usual scatter
 SMALLEST_SHIFT = np.log(1.35)
 SHIFT_DAYS = range(3, 29)  # how long a new level has lasted
 LASTING = 5  # days; before, it may be a long weekend
+SETTLED = 14  # days; then the models know the new level, for the next day or two
+FEWEST_A_DAY = 50  # fewer counts show no level
 DAYS_BEFORE_SHIFT = 14
 GROWTH_WEEKS = range(6, 11)  # a line is laid through as many as there are
 STEADY = 12  # standard errors of its slope
@@ -121,7 +123,8 @@ def _daily_levels(values: np.ndarray, day: int, days_a_week: int) -> np.ndarray:
     count = np.isfinite(by_day).sum(1)
     mean = np.nansum(by_day, axis=1) / count.clip(1)
     whole = (count >= 0.9 * np.median(count, axis=0)) & (mean > 0)
-    logs = np.log(np.where(whole, mean, np.nan))
+    small_counts = ~np.nan_to_num(values % 1).any(0) & (day * mean.mean(0) < FEWEST_A_DAY)
+    logs = np.log(np.where(whole & ~small_counts, mean, np.nan))
     # A weekday's part, from its distance to the middle of its own week: no trend gets into that.
     weeks = np.pad(logs, [(-days % days_a_week, 0), (0, 0)], constant_values=np.nan)
     weeks = weeks.reshape(-1, days_a_week, logs.shape[1])
@@ -134,6 +137,7 @@ def _follow_levels(
 ) -> None:
     steps = len(series.values)
     day = period.day or 1
+    long_horizon = 3 * horizon >= period.week
     factors = {}
     shifted = []
     unsure = []
@@ -142,13 +146,13 @@ def _follow_levels(
         days, size = _shift(level) or (0, 1)
         if 0 < days < LASTING:
             unsure.append(f"{name} ({size - 1:+.0%})")
-        elif days:
+        elif 0 < days <= SETTLED or (days and long_horizon):
             start = steps - days * day
             factors[sensor] = np.where(np.arange(steps + horizon) < start, 1 / size, 1)
             if period.day:  # it came at some time in the day before, or in the first one
                 course.hidden[-(days + 1) * day : -(days - 1) * day, sensor] = True
             shifted.append(f"{name} ({size - 1:+.0%} since about {time_of(series, start)})")
-        elif 3 * horizon >= period.week and (growth := _growth(level, period.week // day)):
+        elif long_horizon and (growth := _growth(level, period.week // day)):
             weekly, rate = growth
             weeks = (np.arange(steps + horizon) - steps + 0.5) / period.week + 0.5  # from the last
             ahead = rate * (1 - DAMPING ** weeks.clip(0)) / (1 - DAMPING)

@@ -80,6 +80,8 @@ def _stuck_since(column: np.ndarray, period: Period) -> int | None:
     if not len(others):
         return None
     run = there[others[-1] + 1 :]
+    if len(run) < max(period.day // 12, 3):  # two hours: a speed may well hold for one
+        return None
     start = int(run[0])
     cycle = period.week if 0 < 2 * period.week <= start else period.day or 1
     cycles_back = -(-(len(column) - start) // cycle) + np.arange(CYCLES)

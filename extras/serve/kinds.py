@@ -69,5 +69,6 @@ def _ceiling(readings: np.ndarray) -> float:
     """The highest reading, if readings pile up there, again and again."""
     levels, counts = np.unique(readings, return_counts=True)
     visits = (np.diff((readings == levels[-1]).astype(int), prepend=0) == 1).sum()
-    piles_up = len(levels) >= 10 and counts[-1] >= max(2.5 * counts[-6:-1].mean(), 6)
-    return float(levels[-1]) if piles_up and visits >= 3 else np.inf
+    often = counts[-1] >= max(len(readings) / 50, 6) and visits >= 3
+    piles_up = len(levels) >= 10 and counts[-1] >= 2.5 * counts[-6:-1].mean()
+    return float(levels[-1]) if often and piles_up else np.inf
