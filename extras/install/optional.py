@@ -4,7 +4,9 @@ from importlib.util import find_spec
 
 from harness.console import UserError
 
-PACKAGES = {"tables": ("pandas", "h5py", "openpyxl", "pyarrow", "babel", "tzdata")}
+PACKAGES: dict[str, tuple[str, ...]] = {
+    "tables": ("pandas", "h5py", "openpyxl", "pyarrow", "babel", "tzdata")
+}
 PACKAGES["plots"] = ("matplotlib",)
 PACKAGES["holidays"] = ("holidays",)
 PACKAGES["rivals"] = ("lightgbm", "chronos-forecasting")
