@@ -17,11 +17,12 @@ from pathlib import Path
 from typing import Literal
 from unittest.mock import patch
 
+import numpy as np
 import torch
 
 import forecast
 import pretrain
-from data import score
+from data import score, simulate
 from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
 from extras.predictors import CLASSES
@@ -64,6 +65,8 @@ def _run(stage: Callable, flags: Settings) -> None:
 def _brief(folder: Path, preset: str, flags: Settings) -> Settings:
     """The flags of a few steps, with few windows to validate and to test."""
     data = one_step.simulated_flags(folder, SENSORS, DAYS) | dict(split=_SPLIT)
+    # No week may repeat another: the portable encoder would then have no error to compare.
+    np.save(data["data"], simulate(SENSORS, DAYS).values)
     return data | dict(preset=preset, epochs=1, steps=STEPS) | flags
 
 
@@ -134,7 +137,8 @@ def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
             theirs, ours = (check(Path(tempfile.mkdtemp(dir=root)), f) for f in (ON_CPU, flags))
     except Exception:  # whatever it is, it belongs in the report
         return False, "\n" + traceback.format_exc(limit=-3)
-    return abs(ours / theirs - 1) < TOLERANCE[flags["dtype"]], f"{theirs:12.4f}{ours:12.4f}"
+    agrees = abs(ours - theirs) < TOLERANCE[flags["dtype"]] * abs(theirs)
+    return agrees, f"{theirs:12.4f}{ours:12.4f}"
 
 
 def main(argv: Sequence[str] | None = None) -> None:

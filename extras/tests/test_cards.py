@@ -111,8 +111,8 @@ def test_when_memory_runs_out_the_advice_is_the_flag_that_helps(flags, capsys, t
     helps = "--memory 0.5" if trainer else "--accumulate"
     assert helps in advice(stage1, MaskedAutoencoder, "embed", True, *TINY)
     stage1(*flags, *TINY, "--overwrite")
-    encoding = advice(stage2, MaskedAutoencoder, "embed", False, *PAPERS)
-    assert "--memory 0.5" in encoding or not trainer
+    helps = "--memory 0.5" if trainer else "if encoding, --memory 1"
+    assert helps in advice(stage2, MaskedAutoencoder, "embed", False, *PAPERS)
     assert "--accumulate" in advice(stage2, GWNet, "hidden", True, *PAPERS)
 
 
