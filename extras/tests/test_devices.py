@@ -171,10 +171,13 @@ def graphs(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize("mask", ["temporal", "spatial"])
-@pytest.mark.parametrize("preset", [[*TINY, "--dropout", 0.1], BRIEF], ids=["paper's", "portable"])
+@pytest.mark.parametrize(
+    "preset, mask",
+    [([*TINY, "--dropout", 0.1], "temporal"), (TINY, "spatial"), (BRIEF, "spatial")],
+    ids=["temporal", "spatial", "portable"],  # the portable spatial encoder holds the temporal one
+)
 def test_compile_makes_one_graph_of_stage_1(tmp_path, graphs, preset, mask):
-    flags = array_flags(tmp_path, sensors=3, days=3)
+    flags = [*array_flags(tmp_path, sensors=3, days=2), "--split", "48:1:1"]
     stage1(*flags, *preset, "--masks", mask, "--tokens", 200, "--compile")
     assert len(graphs) == 1  # over all its steps and epochs
 
@@ -182,8 +185,10 @@ def test_compile_makes_one_graph_of_stage_1(tmp_path, graphs, preset, mask):
 @pytest.mark.parametrize("name", ["gwnet", *CLASSES])
 def test_compile_makes_a_steady_number_of_graphs_of_stage_2(tmp_path, graphs, name):
     flags = [*array_flags(tmp_path, sensors=3, days=3), "--input-len", 2, "--horizon", 2]
-    mask = "tsformer" if name == "step" else "temporal"
-    stage1(*flags, *(BRIEF if name == "gwnet" else TINY), "--masks", mask)
+    flags += ["--split", "48:1:1"]
+    mask = {"step": "tsformer", "gwnet": "temporal", "stid": "temporal"}.get(name, "none")
+    if mask != "none":
+        stage1(*flags, *(BRIEF if name == "gwnet" else TINY), "--masks", mask, "--steps", 1)
     stage2(*flags, *BRIEF, "--model", name, "--encoders", mask, "--compile")
     broken_up = name == "step" or OLD_TORCH  # STEP encodes midway, and torch 2.5 traces less
     assert 1 <= len(graphs) <= (3 if broken_up else 1)  # over 6 steps
