@@ -195,7 +195,7 @@ def write_tables(path: Path, summaries: list[dict[str, Any]], title: str) -> str
     writer.writerows(summaries)
     write(path.with_suffix(".csv"), lambda file: file.write(sheet.getvalue().encode()))
 
-    source = latex.table(title, COLUMNS, rows[2:])
+    source = latex._table(title, COLUMNS, rows[2:])
     write(path.with_suffix(".tex"), lambda file: file.write(source.encode()))
     return table
 

@@ -37,7 +37,7 @@ class Optimizer:
         float16 = machine.precision == "float16"
         self.scaler = torch.amp.GradScaler(machine.device.type, enabled=float16)
         # The scaler sees all parts as one, so if any gradient overflows, none of them steps.
-        self.as_one: Any = self.parts[0] if len(self.parts) == 1 else _Together(self.parts)
+        self._as_one: Any = self.parts[0] if len(self.parts) == 1 else _Together(self.parts)
 
     def set_rate(self, rate: float) -> None:
         for part in self.parts:
@@ -49,11 +49,11 @@ class Optimizer:
         return self.scaler.scale(loss)
 
     def unscale(self) -> None:
-        self.scaler.unscale_(self.as_one)
+        self.scaler.unscale_(self._as_one)
 
     def step(self) -> None:
         """Update the weights, and clear their gradients."""
-        self.scaler.step(self.as_one)
+        self.scaler.step(self._as_one)
         self.scaler.update()
         for part in self.parts:
             part.zero_grad()

@@ -18,7 +18,7 @@ from harness.job import Job
 from harness.machine import Machine, Run
 from harness.ranks import by_first
 from harness.sources import DataConfig, apply_flags
-from harness.transfer import borrow
+from harness.transfer import _borrow
 
 CHECKED = ("history", "mask_ratio")  # stage 1's flags that stage 2 accepts too, and compares
 
@@ -50,7 +50,7 @@ def outermost(encoders: dict[str, Settings]) -> dict[str, Settings]:
 
 def load_encoder(path: Path, flags: Settings, setup: Job) -> Settings:
     """An encoder's checkpoint, if stage 2 may use it on this data."""
-    saved = by_first(partial(borrow if flags.get("pretrained") else open_encoder, path, setup))
+    saved = by_first(partial(_borrow if flags.get("pretrained") else open_encoder, path, setup))
     config = saved["config"]
     for name in CHECKED:
         if name in flags and name not in config:

@@ -50,7 +50,7 @@ class Record:
         self.best_file, self.last_file = files[:2]
         self.log: list[Settings] = []
         self.earlier_seconds = 0.0
-        self.from_an_older_release = False  # then it goes on validating as that did
+        self._from_an_older_release = False  # then it goes on validating as that did
         self._losses = torch.zeros(0)  # of every step so far
         self._added: list[Tensor] = []  # of this epoch's
         by_step = [log.with_suffix(".steps.csv") for log in files[2:3]]
@@ -102,8 +102,8 @@ class Record:
         for part, state in zip(self.parts, states, strict=True):
             part.load_state_dict(state)
         self._losses = last.get("losses", self._losses)
-        self.from_an_older_release = "code" not in last
-        if self.from_an_older_release:
+        self._from_an_older_release = "code" not in last
+        if self._from_an_older_release:
             del self.header["code"], self.header["trainer"]
         else:
             self.header["code"] = last["code"]

@@ -40,7 +40,7 @@ def _with_zone(series: Series, cfg: DataFlags) -> Series:
 # ---- What the four files ask for, when --data or --graph is a table ------------------------------
 
 
-def take_table_flags(words: list[str]) -> tuple[Settings, list[str]]:
+def _take_table_flags(words: list[str]) -> tuple[Settings, list[str]]:
     """The flags among these words that say how to read a table, and the other words."""
     parser = Parser(add_help=False, exit_on_error=False)
     kinds = get_type_hints(DataConfig)
@@ -58,12 +58,12 @@ def _whole(cfg: DataArgs) -> Any:
     return cfg if isinstance(cfg, DataFlags) else build(DataConfig, cfg.table_flags | asdict(cfg))
 
 
-def read_table(path: Path, cfg: DataArgs) -> Series:
+def _read_table(path: Path, cfg: DataArgs) -> Series:
     whole = _whole(cfg)
     return _with_zone(extra("sources.readers", f"reading {path}").read_readings(path, whole), whole)
 
 
-def read_other_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
+def _read_other_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     return extra("sources.graphs", f"reading {path}").read_graph(path, ids, _whole(cfg))
 
 

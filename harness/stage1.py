@@ -218,7 +218,7 @@ def train_encoder(encoder: Any, sampler: Rows, job: Job, record: Record) -> None
             if schedule.clip:
                 nn.utils.clip_grad_norm_(encoder.parameters(), schedule.clip)
             optimizer.step()
-        validate = _validate_rows if record.from_an_older_release else validate_encoder
+        validate = _validate_rows if record._from_an_older_release else validate_encoder
         record.end_epoch(validate(encoder, job))
         say(f"  {record.last_epoch()}")
 

@@ -20,7 +20,7 @@ _PROBED_SENSORS = 64
 _WEIGHTS = np.random.default_rng(0).integers(2**63, size=_STRETCH, dtype=np.uint64)
 
 
-def borrow(path: Path, job: Job) -> Settings:
+def _borrow(path: Path, job: Job) -> Settings:
     """Another run's encoder, with this network's sensors and scaler."""
     saved = finished_encoder(path)
     family = family_of(saved["config"])

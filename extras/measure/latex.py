@@ -15,7 +15,7 @@ def _line(cells: Sequence[str]) -> str:
     return "    " + " & ".join(map(_text, cells)) + r" \\"
 
 
-def table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def _table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     caption = " ".join(caption.split())
     lines = [
         f"% {caption}",

@@ -25,6 +25,7 @@ from harness.machine import Run
 from harness.table_flags import TableFlags
 
 PRESETS = [name for name in get_args(get_type_hints(Run)["preset"]) if name != "auto"]
+PRESETS.remove("long")  # it differs from `small` only in numbers, most of which SIZES overrules
 BASE = "--data flow.npy --interval 1h --start-time 2024-01-01 --graph road.npy --epochs 2 --steps 2"
 BASE += " --split 24:1:1"
 # Some hundred runs follow, so each model is as small as can be.

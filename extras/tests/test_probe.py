@@ -21,9 +21,9 @@ def test_a_probe_reads_what_is_there_and_nothing_else(tmp_path):
 
 def test_mirages_are_the_windows_whose_look_alikes_part(tmp_path):
     rng = np.random.default_rng(0)
-    days = np.tile(10.0 * np.arange(48), (60, 1))  # the level tells the time of day
-    days[:, 30:] += rng.choice([0, 1000], (60, 1))  # half of the days jump, unannounced
-    np.save(tmp_path / "days.npy", days.reshape(-1, 1) + rng.random((60 * 48, 2)))
+    days = np.tile(10.0 * np.arange(48), (200, 1))  # the level tells the time of day
+    days[:, 30:] += rng.choice([0, 1000], (200, 1))  # half of the days jump, unannounced
+    np.save(tmp_path / "days.npy", days.reshape(-1, 1) + rng.random((200 * 48, 2)))
     job = Job(dict(data=str(tmp_path / "days.npy"), out=str(tmp_path), device="cpu"))
     mirage = probe._mirages(job, job.test)
     steps = (job.test % 48)[mirage.any(1)]

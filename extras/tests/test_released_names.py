@@ -14,6 +14,7 @@ import pytest
 
 import model
 import pretrain
+from extras import compat
 from extras.tests.releases import FOLDERS
 from extras.tests.support import ROOT, help_flags, stage1, stage2
 
@@ -89,6 +90,14 @@ def test_that_check_sees_a_break(line):
 
 def test_a_name_that_was_never_released_is_not_served():
     assert not hasattr(model, "load") and not hasattr(pretrain, "no_such_name")
+
+
+@pytest.mark.parametrize("module", ["model", "data", "pretrain", "forecast"])
+def test_no_new_name_hides_a_released_one(module):
+    own = vars(importlib.import_module(module))
+    served = " ".join(compat.HOMES[module].values()).split()
+    hidden = {name for name in served if name in own and own[name] is not compat.find(module, name)}
+    assert hidden <= {"load", "write"}  # the core's own, which harness/ only wraps
 
 
 def test_a_star_import_brings_the_moved_names():
