@@ -151,7 +151,6 @@ class System:
         return batch._replace(
             representations={name: read(name, windows).float() for name in self.encoders},
             encode=partial(self.encode, timeline=timeline, now=windows, keep=0),
-            target=None,  # only training gives it
         )
 
     def forecasts(self, timeline: Timeline, windows: Tensor, label: str) -> Iterator[Tensor]:
@@ -196,7 +195,7 @@ def train_forecaster(system: System, job: Job, record: Record) -> None:
             windows = batches[step % steps]
             targets = timeline.future(timeline.send(windows), system.task.horizon).mT  # (B, H, N)
             known = (~targets[:, :covered].isnan()).sum((1, 2))
-            # One piece a process, since batch norm reads a whole batch.
+            # One piece a process, unless --accumulate asks for more: batch norm reads a piece.
             for (now, target), share in machine.pieces((windows, targets), known):
                 with machine.autocast():
                     batch = system.batch(timeline, now)
