@@ -57,6 +57,8 @@ def check_name(path: Path, sources: Iterable[str]) -> None:
         raise UserError(f"--to {path}: a forecast is not written as {suffix}: {FORMATS}")
     if path.is_dir():
         raise UserError(f"--to {path} is a folder: name a file, such as {path / USUAL_NAME}")
+    for file in filter(Path.is_file, path.parents):
+        raise UserError(f"--to {path}: {file} is a file, and no folder. Name another place")
     for folder in filter(Path.is_dir, map(Path, filter(None, sources))):
         if path.resolve().is_relative_to(folder.resolve()):
             cause = f"--to {path} lies among the readings, and would be read as some next time"

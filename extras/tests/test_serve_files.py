@@ -55,6 +55,7 @@ def test_an_input_is_never_replaced(folder, capsys):
     for name in ("road.csv", "twin.csv"):
         flags = "--graph", "road.csv", "--to", name, "--overwrite"
         assert "would replace" in refusal(capsys, forecast, *flags)
+    assert "road.csv is a file" in refusal(capsys, forecast, "--to", "road.csv/new/a.csv")
     (folder / "d/more").mkdir(parents=True)
     flags = "--data", "d", "--to", "d/more/b.csv", "--overwrite"
     assert "among the readings" in refusal(capsys, forecast, *flags)
