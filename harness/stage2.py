@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, Literal
 
 import torch
@@ -186,7 +185,7 @@ def train_forecaster(system: System, job: Job, record: Record) -> None:
     size, steps = job.batches(schedule)
     train = job.train[:: system.stage.stride]
     time_of_day = torch.from_numpy(calendar(job.series)[2])[train, 0]
-    drawing = SimpleNamespace(**vars(system.stage), batch=size)
+    drawing = build(script.ForecastArgs, vars(system.stage) | {"batch": size})
     for epoch, generator in record.epochs(steps):
         covered = covered_steps(system.stage, epoch, system.task.horizon)
         batches = train[script.draw_batches(time_of_day, steps, drawing, generator)]
