@@ -6,7 +6,7 @@ goes on exactly where it was.
 
 import argparse
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -17,7 +17,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from data import Series, Timeline
-from extras.portable.forecaster import CPU_ROWS, Portable, encode
+from extras.portable.forecaster import Portable, encode
 from extras.portable.lessons import MASKINGS, Answers, hide, spatial_loss, temporal_loss
 from extras.portable.profile import Profile, naive_error
 from extras.portable.rows import PATCH
@@ -29,11 +29,12 @@ from harness.files import write
 from harness.locks import lock
 from harness.muon import Muon
 from harness.optimizer import Schedule
-from pretrain import check_replaceable
+from pretrain import check_replaceable, start_processes
 
-ROUNDS = {"temporal": 100, "spatial": 30}
-STEPS_A_ROUND = 100
-BATCH = 1024
+ROUNDS = {"temporal": 260, "spatial": 50}
+STEPS_A_ROUND = 50
+BATCH = 2048
+_PIECE = 512  # rows of a batch that one thread takes at a time
 LEARNING_RATE = 5e-3
 ADAM_SHARE = 0.4  # of the learning rate, for what Muon does not train
 WEIGHT_DECAY = 0.05
@@ -43,6 +44,8 @@ LOSSES: dict[str, Any] = {"temporal": temporal_loss, "spatial": spatial_loss}
 # The sensors of the simulated networks, in turn. Few sensors and many networks give most variety.
 SENSORS = {"temporal": (3,), "spatial": (1, 3, 8, 14, 14, 20, 20, 20, 28, 28, 28, 40)}
 ROWS_A_NETWORK = {"temporal": 800, "spatial": 1600}
+# The share of patches that lie beyond the next one. People ask most for them where steps are long.
+_FAR = {"days": 0.45, "hours": 0.4, "minutes": 0.14}
 
 Lesson = tuple[Any, Answers]  # an encoder's rows, and what was hidden from them
 
@@ -64,15 +67,17 @@ def simulate_lesson(model: Portable, name: str, number: int) -> Lesson:
     generator = Generator().manual_seed(number)
     draw = partial(torch.randint, generator=generator)
     hidden = partial(hide, timeline, period=period, unit=unit, steps=steps, generator=generator)
+    clock = "days" if network.week <= 7 else "hours" if network.day <= 48 else "minutes"
+    masking = MASKINGS[name]._replace(far=_FAR[clock])
     rows = ROWS_A_NETWORK[name]
     if name == "temporal":
         now = draw(PATCH, steps, (rows,))
-        return hidden(now, draw(count, (rows, 1)), masking=MASKINGS[name])
+        return hidden(now, draw(count, (rows, 1)), masking=masking)
 
     measured = int(draw(steps // 6, 3 * steps // 4, ()))  # as in use, peers are found beforehand
     profile = Profile.measure(timeline, measured, (network.day, network.week))
     now = draw(measured, steps, (rows // count + 1,))
-    whole, answers = hidden(now, timeline.sensors.expand(len(now), -1), masking=MASKINGS[name])
+    whole, answers = hidden(now, timeline.sensors.expand(len(now), -1), masking=masking)
     return neighbourhoods(encode(model.temporal, whole), profile.peers, profile.kinship), answers
 
 
@@ -89,6 +94,16 @@ def gradients(encoder: nn.Module, name: str, lesson: Lesson, chosen: Tensor) -> 
     rows, answers = (picked(part, chosen) for part in lesson)
     loss = LOSSES[name](encoder(rows), answers) * len(chosen) / BATCH
     return [loss.detach(), *torch.autograd.grad(loss, list(encoder.parameters()))]
+
+
+def _speed_up(layers: nn.Module) -> None:
+    """Let these layers compute in bfloat16. Their inputs have no unit, so few digits will do."""
+
+    def in_bfloat16(forward: Callable, x: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16):
+            return forward(x.bfloat16()).float()
+
+    layers.forward = partial(in_bfloat16, layers.forward)
 
 
 def optimizers_for(encoder: nn.Module) -> list[torch.optim.Optimizer]:
@@ -119,7 +134,7 @@ def train(model: Portable, name: str, rounds: int, path: Path, pool: ThreadPoolE
         total = 0.0
         for step, batch in enumerate(batches, this_round * STEPS_A_ROUND):
             compute = partial(gradients, encoder, name, (rows, answers))
-            pieces = pool.map(compute, batch.split(CPU_ROWS))
+            pieces = pool.map(compute, batch.split(_PIECE))
             loss, *sums = (torch.stack(each).sum(0) for each in zip(*pieces, strict=True))
             for weight, gradient in zip(encoder.parameters(), sums, strict=True):
                 weight.grad = gradient
@@ -185,9 +200,10 @@ def rebuild(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace a simulated.pt in --out")
     for name, rounds in ROUNDS.items():
         meaning = f"each of {STEPS_A_ROUND} steps; else {rounds}"
-        parser.add_argument(f"--{name}-rounds", type=int, default=rounds, help=meaning)
+        parser.add_argument(f"--{name}-rounds", type=int, help=meaning)
     flags = parser.parse_args(argv)
-    if min(flags.temporal_rounds, flags.spatial_rounds) < 1:
+    asked = {name: getattr(flags, f"{name}_rounds") for name in ROUNDS}
+    if any(rounds is not None and rounds < 1 for rounds in asked.values()):
         raise UserError("--temporal-rounds and --spatial-rounds must be 1 or more")
     if (flags.out / "temporal.last.pt").exists() and not flags.resume:
         raise UserError(f"{flags.out} holds a run: go on with --resume, or name another --out")
@@ -197,10 +213,14 @@ def rebuild(argv: Sequence[str] | None = None) -> None:
     check_replaceable([result], [], flags.overwrite or (flags.out / "temporal.last.pt").exists())
     torch.manual_seed(0)
     model = Portable()
+    if start_processes(torch.device("cpu"), "auto") == "bfloat16":
+        _speed_up(model.temporal.blocks)
+        _speed_up(model.temporal.head)
     with lock(result), workers() as pool:
         for name in ROUNDS:
-            rounds = getattr(flags, f"{name}_rounds")
-            train(model, name, rounds, flags.out / f"{name}.last.pt", pool)
+            path = flags.out / f"{name}.last.pt"
+            usual = load_checkpoint(path, "rebuild")["rounds"] if path.exists() else ROUNDS[name]
+            train(model, name, asked[name] or usual, path, pool)
             getattr(model, name).half().float()  # as it is stored: the next encoder builds on it
         ship(model, result)
     say(f"wrote {result}: to ship it, copy it to extras/portable/")

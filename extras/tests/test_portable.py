@@ -13,7 +13,10 @@ from extras.portable.layers import PROBABILITIES
 from extras.portable.lessons import Masking, hide
 from extras.portable.profile import Profile
 from extras.portable.rows import PATCH, lags
-from extras.portable.simulator import simulate
+from extras.portable.simulator import simulate, years
+from extras.portable.simulator.chance import Chance
+from extras.portable.simulator.faults import spoil
+from extras.portable.simulator.instruments import scaled
 from extras.tests.support import refusal, same_weights
 from pretrain import load_pretrained
 
@@ -242,6 +245,39 @@ def test_the_simulator_repeats_itself_and_nothing_else():
     assert any(np.isnan(network.values).any() for network in networks)
 
 
+def drawn(effect, *arguments):
+    """What it does to 200 networks of two sensors, along a first axis."""
+    return np.stack([effect(Chance((9, number), 2), *arguments) for number in range(200)])
+
+
+def test_simulated_seasons_return_and_growth_and_new_levels_last():
+    seasons = drawn(years.seasons, 730)
+    assert np.allclose(seasons[:, :365], seasons[:, 365:], atol=1e-4)
+    assert np.ptp(seasons, axis=1).max() > 1
+
+    weekly = np.diff(drawn(years.growth, 70)[:, ::7], axis=1)
+    assert 0.1 < (weekly > 0.002).all(1).mean() < 0.4  # some grow in every week, and most do not
+
+    levels = drawn(years.new_levels, 400)
+    assert (abs(levels[:, 300:]) > 0.3).all(1).any()
+
+
+def test_a_simulated_holiday_is_felt_from_its_eve_to_two_days_after():
+    holiday = np.arange(28) == 10
+    felt = drawn(years.around_holidays, holiday, np.zeros(28, bool))
+    assert np.flatnonzero(felt.any((0, 2))).tolist() == [9, 10, 11, 12]
+
+
+def test_simulated_records_have_spikes_stuck_days_ceilings_and_high_levels():
+    plain = np.random.default_rng(0).uniform(100, 200, (700, 2)).astype(np.float32)
+    spoiled = drawn(spoil, plain, 1, 7)
+    assert (spoiled > 1000).any()
+    assert (np.ptp(spoiled.reshape(200, -1, 7, 2), axis=2) == 0).any()
+    readings = drawn(scaled, plain[:, None])[:, :, 0]
+    assert ((readings == readings.max(1, keepdims=True)).mean(1) > 0.1).any()
+    assert (readings.min(1) > 10 * np.ptp(readings, axis=1)).any()
+
+
 def test_a_stopped_rebuild_ends_as_an_unbroken_one(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(rebuild, "STEPS_A_ROUND", 2)
     monkeypatch.setattr(rebuild, "BATCH", 64)
@@ -260,7 +296,7 @@ def test_a_stopped_rebuild_ends_as_an_unbroken_one(tmp_path, monkeypatch, capsys
         run("stopped")
     assert "--resume" in refusal(capsys, run, "stopped")
     assert "2 rounds" in refusal(capsys, run, "stopped", "--resume", "--temporal-rounds", "3")
-    run("stopped", "--resume")
+    rebuild.rebuild(["--out", str(tmp_path / "stopped"), "--resume", "--spatial-rounds", "2"])
     assert same_weights(tmp_path / "whole/simulated.pt", tmp_path / "stopped/simulated.pt")
     assert load(tmp_path / "whole/simulated.pt").spatial is not None
     assert torch.get_num_threads() == threads

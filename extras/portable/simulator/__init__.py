@@ -16,14 +16,14 @@ from extras.portable.simulator.faults import spoil
 
 # Steps a day: its share of the networks, their fewest weeks, and their most.
 CLOCKS = {
-    1: (0.06, 60, 160),
+    1: (0.20, 30, 200),
     4: (0.01, 20, 70),
-    12: (0.02, 10, 30),
+    12: (0.01, 10, 30),
     24: (0.31, 6, 30),
-    48: (0.10, 4, 16),
-    96: (0.14, 3, 12),
-    144: (0.08, 3, 10),
-    288: (0.26, 3, 10),
+    48: (0.07, 4, 16),
+    96: (0.11, 3, 12),
+    144: (0.06, 3, 10),
+    288: (0.21, 3, 10),
     720: (0.01, 2, 4),
     1440: (0.01, 1, 3),
 }
@@ -52,7 +52,7 @@ def simulate(seed: Sequence[int], sensors: int) -> Network:
     day = int(rng.choice(list(CLOCKS), p=[share for share, *_ in CLOCKS.values()]))
     _, fewest, most = CLOCKS[day]
     weeks = int(rng.integers(fewest, most + 1))
-    if day == 24 and chance.happens(0.25):  # long enough to have last year
+    if day == 24 and chance.happens(0.35):  # long enough to have last year
         weeks = int(rng.integers(70, 100))
     periodic = chance.happens(0.97)
     summed = max(COARSEST // day, 1)
@@ -61,6 +61,7 @@ def simulate(seed: Sequence[int], sensors: int) -> Network:
     instrument = list(INSTRUMENTS)[rng.choice(len(shares), p=shares)]
     readings = instrument(city, city.demand(periodic))
     by_day = readings.reshape(city.days, day, summed, sensors).sum(2).astype(np.float32)
+    by_day = instruments.scaled(chance, by_day)
 
     week = 7
     if day >= 24 and chance.happens(0.15):  # nights are cut out

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from extras.portable.simulator import years
 from extras.portable.simulator.chance import Array, Chance, fade
+from extras.portable.simulator.years import YEAR
 
 SATURDAY = 5
 SUNDAY = 6
-YEAR = 364  # days: whole weeks, as most holidays keep their weekday
 INDIVIDUALITY = np.array([0.8, 0.4, 0.4, 0.6, 1.3, 2, 2])[:, None]  # of each weekday
 WORKING_WEEK = np.array([-1.5, -0.5, 0, 0.5, 1.5, 0, 0])[:, None]  # a slope from Monday to Friday
 
@@ -117,17 +118,20 @@ class City:
         return ripple[day_off.astype(int)].reshape(self.steps, -1)
 
     def slow_change(self) -> Array:
-        """What moves over days: trends, seasons, and shifts of level."""
+        """What moves whole days: (steps, N)."""
         chance = self.chance
         between = chance.between
         days = self.days
         change = self.unrest * between(0.01, 0.2) * chance.drift(days, between(5, 100), common=2)
-        season = np.sin(2 * np.pi * (np.arange(days)[:, None] / YEAR + chance.rng.random()))
-        change += season * chance.each(0.01, 0.3)
-        shifts = chance.spells(days, between(60, 1500), between(3, 60), reach=1, scatter=0.7)
-        change += shifts.clip(0, 4) * chance.rng.normal(-0.1, 0.3, chance.sensors)
+        change += years.seasons(chance, days)
+        change += years.growth(chance, days)
+        change += years.new_levels(chance, days)
         start = chance.rng.integers(self.day)  # a shift need not come at midnight
-        return np.roll(change.astype(np.float32).repeat(self.day, axis=0), start, axis=0)
+        change = np.roll(change.repeat(self.day, axis=0), start, axis=0)
+        by_date = years.around_holidays(chance, self.holiday, self.vacation)
+        by_date += years.weather(chance, self.holiday | (self.weekday >= SATURDAY))
+        change += by_date.repeat(self.day, axis=0).astype(np.float32)
+        return change.clip(-5, 3)
 
     def surprises(self) -> Array:
         """What no calendar tells: the mood of the hour and of the day, weather, and events."""

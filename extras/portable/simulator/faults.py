@@ -23,12 +23,17 @@ def spoil(chance: Chance, values: Array, day: int, week: int) -> Array:
     if chance.happens(0.25):  # a wild reading
         wild = chance.rng.random(values.shape) < chance.each(1e-4, 5e-3, spread=1)
         values = np.where(wild, (values * chance.rng.uniform(0, 2.2, values.shape)).round(), values)
-    if chance.happens(0.15):  # a lane is not counted
+    if chance.happens(0.1):  # a spike: a glitch, or days of counts that arrive at once
+        spike = chance.rng.random(values.shape) < chance.each(2e-4, 5e-3)
+        height = chance.between(2, 20) * np.exp(0.5 * chance.normal(*values.shape))
+        values = np.where(spike, (height * (values + values.mean(0))).round(), values)
+    if day > 1 and chance.happens(0.15):  # a lane is not counted
         values = np.where(faulty(0.5, (5, 60), (0.05, 4)), values // 2, values)
     if chance.happens(0.2):  # a broken sensor reports 0
-        values = np.where(faulty(0.7, (8, 100), (0.05, 4)), 0, values)
+        broken = faulty(0.7, (8, 100), (0.05, 4)) if day > 1 else faulty(0.5, (60, 900), (1, 15))
+        values = np.where(broken, 0, values)
     if chance.happens(0.25):  # the last good reading stands in
-        stuck = faulty(0.8, (8, 100), (0.1, 6))
+        stuck = faulty(0.8, (8, 100), (0.1, 6)) if day > 1 else faulty(0.5, (80, 900), (2, 15))
         last_good = np.maximum.accumulate(np.where(stuck, 0, step), axis=0)
         values = np.take_along_axis(values, last_good, axis=0)
     if chance.happens(0.08):  # a straight line stands in
@@ -52,4 +57,6 @@ def spoil(chance: Chance, values: Array, day: int, week: int) -> Array:
         missing |= (step < chance.rng.integers(steps, size=chance.sensors)) & chance.some(0.3)
     if day >= 12 and chance.happens(0.05):  # nobody reads the sensors at night
         missing |= (step + round(0.1 * day)) % day < chance.rng.uniform(0.3, 0.62) * day
+    if chance.happens(0.03):  # nor on one day of the week
+        missing |= step % week // day == chance.rng.integers(week // day)
     return np.where(missing, np.nan, values).astype(np.float32)

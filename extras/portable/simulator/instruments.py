@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from extras.portable.simulator.chance import Array, fade, sigmoid
+from extras.portable.simulator.chance import Array, Chance, fade, sigmoid
 from extras.portable.simulator.city import SUNDAY, City
 
 
@@ -73,6 +73,16 @@ def levels(city: City, demand: Array) -> Array:
     level = fade(demand, between(0.1, 3) * city.hour) + chance.each(0.003, 0.1) * jitter(city)
     level += between(0.02, 0.6) * chance.drift(city.steps, between(0.2, 5) * city.day, common=2)
     return level + chance.rng.normal(0.5, 1.5)
+
+
+def scaled(chance: Chance, readings: Array) -> Array:
+    """Now and then a scale ends, as percentages do, or it starts far above 0: (days, steps, N)."""
+    if chance.happens(0.04):
+        ceiling = np.quantile(readings, chance.rng.uniform(0.55, 0.97), axis=(0, 1))
+        readings = np.minimum(readings, np.ceil(ceiling))
+    if chance.happens(0.04):
+        readings = readings + (chance.between(3, 100) * readings.std((0, 1))).round()
+    return readings.astype(np.float32)
 
 
 def congestion(city: City, demand: Array) -> Array:
