@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -95,7 +95,8 @@ class Machine:
         if torch.is_grad_enabled():
             compute = partial(checkpoint, compute, use_reentrant=False)
         pieces = zip(*(x.split(self.fitting(footprint)) for x in inputs), strict=True)
-        with self._in_pieces():
+        tracing = torch.compiler.is_compiling()  # torch 2.5 cannot trace our context
+        with nullcontext() if tracing else self._in_pieces():
             return torch.cat([compute(*piece) for piece in pieces])
 
     def share(self, compute: Callable, items: Tensor, size: int, label: str) -> Iterator[Tensor]:

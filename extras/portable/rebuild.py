@@ -21,7 +21,7 @@ from extras.portable.forecaster import Portable, encode
 from extras.portable.lessons import MASKINGS, Answers, hide, spatial_loss, temporal_loss
 from extras.portable.profile import Profile, naive_error
 from extras.portable.rows import PATCH
-from extras.portable.simulator import simulate
+from extras.portable.simulator import Network, simulate
 from extras.portable.spatial import neighbourhoods
 from harness.checkpoints import FORMAT, load_checkpoint
 from harness.console import UserError, command, say
@@ -44,10 +44,15 @@ LOSSES: dict[str, Any] = {"temporal": temporal_loss, "spatial": spatial_loss}
 # The sensors of the simulated networks, in turn. Few sensors and many networks give most variety.
 SENSORS = {"temporal": (3,), "spatial": (1, 3, 8, 14, 14, 20, 20, 20, 28, 28, 28, 40)}
 ROWS_A_NETWORK = {"temporal": 800, "spatial": 1600}
-# The share of patches that lie beyond the next one. People ask most for them where steps are long.
-_FAR = {"days": 0.45, "hours": 0.4, "minutes": 0.14}
 
 Lesson = tuple[Any, Answers]  # an encoder's rows, and what was hidden from them
+
+
+def _far_share(network: Network) -> float:
+    """The share of patches beyond the next one, which people ask for most where steps are long."""
+    if network.week <= 7:  # days, or no period
+        return 0.45
+    return 0.4 if network.day <= 48 else 0.14
 
 
 @torch.no_grad()
@@ -67,8 +72,7 @@ def simulate_lesson(model: Portable, name: str, number: int) -> Lesson:
     generator = Generator().manual_seed(number)
     draw = partial(torch.randint, generator=generator)
     hidden = partial(hide, timeline, period=period, unit=unit, steps=steps, generator=generator)
-    clock = "days" if network.week <= 7 else "hours" if network.day <= 48 else "minutes"
-    masking = MASKINGS[name]._replace(far=_FAR[clock])
+    masking = MASKINGS[name]._replace(far=_far_share(network))
     rows = ROWS_A_NETWORK[name]
     if name == "temporal":
         now = draw(PATCH, steps, (rows,))
