@@ -1,4 +1,4 @@
-"""A table as LaTeX, for `\\input` in a paper that uses the package booktabs."""
+"""A table as LaTeX, for `\\input` in a paper that uses the packages booktabs and graphicx."""
 
 from collections.abc import Sequence
 
@@ -19,17 +19,18 @@ def _table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) 
     caption = " ".join(caption.split())
     lines = [
         f"% {caption}",
-        r"% It needs \usepackage{booktabs}.",
+        r"% It needs \usepackage{booktabs,graphicx}.",
         r"\begin{table}",
-        r"  \centering\small",
+        r"  \centering",
         rf"  \caption{{{_text(caption)}}}",
+        r"  \resizebox{\linewidth}{!}{%",  # else the last columns run off the page
         rf"  \begin{{tabular}}{{l{'r' * (len(columns) - 1)}}}",
         r"    \toprule",
         _line(columns),
         r"    \midrule",
         *map(_line, rows),
         r"    \bottomrule",
-        r"  \end{tabular}",
+        r"  \end{tabular}}",
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"

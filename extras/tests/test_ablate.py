@@ -40,6 +40,7 @@ def test_a_study_reports_mean_and_spread_and_reuses_its_runs(tmp_path):
     source = (tmp_path / "run/encoders.tex").read_text()
     assert rf"{statistics.mean(maes):.2f} $\pm$ {statistics.stdev(maes):.2f}" in source
     assert r"MAPE \%" in source and source.count(r"\\") == 6
+    assert r"\resizebox{\linewidth}" in source and source.count("{") == source.count("}")
 
 
 @pytest.mark.parametrize("name", ["mask-ratio", "staeformer", "step"])
