@@ -4,6 +4,7 @@ The readings are simulated: time does not depend on their values. Each case runs
 one after another, so that each has its own peak memory.
 """
 
+import gc
 import json
 import math
 import multiprocessing
@@ -186,6 +187,7 @@ def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> St
         return script_steps._pretraining(first, name.removeprefix("pretrain_"))
     for mask in MASKS:
         script_steps._pretraining(first, mask)
+    gc.collect()  # stage 1's data and models, which a user's stage 2 never holds
     second = flags | dict(dropout=0.3 * dropout, curriculum=0, batch=BATCH)
     return script_steps._encoding(second) if name == "encode" else script_steps._forecasting(second)
 
