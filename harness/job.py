@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,9 @@ from pretrain import (
     describe_task,
     encoder_files,
     latest_encoder,
+    load_checkpoint,
+    may_resume,
     run_folder,
-    to_resume,
 )
 
 
@@ -115,12 +117,15 @@ class Job:
         """
         best = last_file.with_name(last_file.name.removesuffix(".last.pt") + ".pt")
         files = [best if kind == "encoder" else last_file.with_name("best.pt"), last_file]
+        if not (self.run.resume and by_first(last_file.exists)):
+            return {}
+        last = by_first(partial(load_checkpoint, last_file, kind))
         conditions = {name: self.conditions()[name] for name in ("fingerprint", "windows")}
-        last = by_first(lambda: to_resume(files, kind, self.flags | (more or {}), conditions))
-        if last:
-            self.run.seed = last["config"]["seed"]
-            say(f"resuming {last_file} under its own settings, whatever the preset says today")
-        return last.get("config", {})
+        if not by_first(partial(may_resume, last, files, self.flags | (more or {}) | conditions)):
+            return {}
+        self.run.seed = last["config"]["seed"]
+        say(f"resuming {last_file} under its own settings, whatever the preset says today")
+        return last["config"]
 
 
 def sample(windows: Tensor, count: int) -> Tensor:

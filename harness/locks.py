@@ -5,34 +5,28 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from harness.console import UserError, say
+from harness.console import UserError, say  # noqa: F401 (released here)
 from harness.ranks import by_first
-from pretrain import can_lock, try_lock
+from pretrain import Busy, can_lock, claim, try_lock  # noqa: F401 (released here)
 
 POLL = 0.5  # seconds between tries: in Python, so that Ctrl-C is heard and no collective times out
 
 
 def lock(path: Path, wait: float = 0) -> closing[sqlite3.Connection]:
     """Claim `path` until the result is closed, waiting up to `wait` seconds for another run."""
-    held = [sqlite3.connect(":memory:")]  # all that the other processes ever hold
+    held = []  # only by the first process
     deadline = time.monotonic() + wait
 
-    def claim() -> bool:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        holder = try_lock(path.with_name(f".{path.name}.lock"))
-        if holder is not None:
-            held.pop().close()
-            held.append(holder)
-            return True
-        if not can_lock(path.parent):
-            say(f"note: {path.parent} has no file locks: see that no other run writes {path.name}")
-            return True
-        if time.monotonic() >= deadline:
-            raise UserError(f"cannot claim {path}: another run is writing it. Let that end")
-        return False
+    def try_claim() -> bool:
+        try:
+            held.append(claim(path))
+        except Busy:
+            if time.monotonic() >= deadline:
+                raise
+        return bool(held)
 
-    if not by_first(claim):
+    if not by_first(try_claim):
         say(f"waiting for another run that is writing in {path.parent}")
-        while not by_first(claim):
+        while not by_first(try_claim):
             time.sleep(POLL)
-    return closing(held[0])
+    return held[0] if held else closing(sqlite3.connect(":memory:"))

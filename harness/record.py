@@ -28,6 +28,7 @@ from pretrain import (
     code_digest,
     code_version,
     describe_best,
+    may_resume,
     seed_epoch,
     write_logs,
 )
@@ -64,7 +65,8 @@ class Record:
         self.header |= {"trainer": "harness", "code": _code_version(model)}
         last = load_if_there(self.last_file, header["kind"]) if self.run.resume else None
         if last is None or not self.take_up(last, job.flags):
-            by_first(lambda: check_run_files(self._files, vars(self.run), job.data))
+            kind = header.get("kind", "")
+            by_first(partial(check_run_files, self._files, kind, self.run.overwrite, job.data))
 
     @cached_property
     def optimizer(self) -> Optimizer:
@@ -78,23 +80,12 @@ class Record:
 
     def take_up(self, last: Settings, flags: Settings) -> bool:
         """Go on from a stored state, unless it is to be replaced. A newer setting counts only as a flag."""
-        stored = last["config"]
-        changed = [
-            f"{name} (was {stored.get(name)})"
-            for name, value in self.header["config"].items()
-            if stored.get(name) != value and _binds(name, stored, flags)
-        ]
-        if last["log"] and not by_first(self.best_file.exists):
-            changed.append(f"{self.best_file.name} is gone")
-        if changed and self.run.overwrite:
+        config = self.header["config"]
+        wanted = {name: config[name] for name in config if _binds(name, last["config"], flags)}
+        stored = last | {"config": dict.fromkeys(wanted, "not set") | last["config"]}
+        wanted["overwrite"] = self.run.overwrite
+        if not by_first(partial(may_resume, stored, self.files, wanted)):
             return False
-        if stored.get("fingerprint") != self.header["config"].get("fingerprint"):
-            cause = "it was made from other data, or the file is now read differently"
-            remedy = "see --inspect; --overwrite starts anew"
-            raise UserError(f"cannot resume {self.last_file}: {cause} ({remedy})")
-        if changed:
-            which = ", ".join(changed)
-            raise UserError(f"cannot resume {self.last_file}: other data or settings, {which}")
         if not last["log"]:
             return True
         scaler, *optimizers = last.get("states") or _states_of_a_script(last)

@@ -142,7 +142,7 @@ def test_the_four_files_say_what_they_lack(fork):
     (fork / "my.csv").write_text("1,2\n")
     script = """
 import forecast, pretrain
-for flag in "--model=stid", "--preset=quick", "--data=my.csv":
+for flag in "--model=stid", "--preset=quick", "--data=my.csv", "--encoders=temproal":
     try:
         pretrain.command(lambda: forecast.forecast([flag, "--out=new"]))
     except SystemExit as stop:
@@ -150,8 +150,9 @@ for flag in "--model=stid", "--preset=quick", "--data=my.csv":
 pretrain.pretrain(["--help"])
 """
     result = python("-c", script, cwd=fork, PYTHONPATH="")
-    assert result.stdout.startswith("2\n2\n2\n") and "--mask-ratio" in result.stdout
-    assert result.stderr.count("needs the project's harness/ folder") == 3
+    assert result.stdout.startswith("2\n2\n2\n2\n") and "--mask-ratio" in result.stdout
+    assert result.stderr.count("needs the project's harness/ folder") == 4
+    assert "this script has temporal and spatial" in result.stderr
 
 
 def test_the_four_files_pass_their_own_tests_alone(fork):

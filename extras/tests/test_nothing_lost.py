@@ -141,15 +141,25 @@ def test_ctrl_c_says_how_to_resume_and_an_unfinished_encoder_is_not_used(flags, 
 
 def test_resume_reports_a_finished_run_and_refuses_a_changed_one(run, flags, tmp_path, capsys):
     before = {path: path.stat().st_mtime_ns for path in run.rglob("[!.]*.*")}
-    first(flags, "--resume")
+    first(flags, "--resume", "--preset", "auto", "--dtype", "auto")
     second(flags, "--resume")
     assert "historical inertia" in capsys.readouterr().out
     assert "lr (was" in refusal(capsys, first, flags, "--resume", "--lr", 1)
     assert "preset (was small)" in refusal(capsys, first, flags, "--resume", "--preset", "paper")
     assert "seed (was 0)" in refusal(capsys, second, flags, "--resume", "--seed", 1)
     assert "graph" in refusal(capsys, second, flags, "--resume", "--graph", "none")
-    assert "other data" in refusal(capsys, first, flags, "--resume", "--missing", 40)
+    said = refusal(capsys, first, flags, "--resume", "--missing", 40)
+    assert "other data" in said and "the readings differ" in said
     assert before == {path: path.stat().st_mtime_ns for path in run.rglob("[!.]*.*")}
+
+
+@pytest.mark.parametrize("name, was", [("window", None), ("masks", 2)])
+def test_any_setting_of_a_users_predictor_is_a_change(tmp_path, name, was):
+    last = {"kind": "forecaster", "log": [], "config": {"fingerprint": "a", name: was}}
+    files = [tmp_path / "best.pt", tmp_path / "last.pt"]
+    assert pretrain.may_resume(last, files, last["config"])
+    with pytest.raises(UserError, match=f"{name} .was {was}"):
+        pretrain.may_resume(last, files, last["config"] | {name: 3})
 
 
 @general_trainer
@@ -278,6 +288,22 @@ def test_training_replaces_no_file_of_another_command(run, flags, capsys, name):
     (run / "scored" / name).write_text("someone's")
     for more in ([], ["--resume"]):
         assert f"{name} exists" in refusal(capsys, second, flags, "--name", "scored", *more)
+
+
+def test_nor_another_programs_last_pt(run, flags, capsys):
+    (run / "theirs").mkdir()
+    torch.save({"epoch": 3}, run / "theirs/last.pt")
+    assert "no stdmae checkpoint" in refusal(capsys, second, flags, "--name", "theirs")
+    assert torch.load(run / "theirs/last.pt", weights_only=True) == {"epoch": 3}
+    second(flags, "--name", "theirs", "--overwrite")
+
+
+def test_a_file_is_no_folder_for_a_run(run, flags, capsys):
+    notes = run / "notes"
+    notes.write_text("someone's")
+    assert f"{notes} is a file" in refusal(capsys, first, flags, "--out", notes / "new")
+    assert f"{notes} is a file" in refusal(capsys, second, flags, "--name", "notes")
+    assert notes.read_text() == "someone's"
 
 
 def test_a_stop_between_two_overwritten_encoders_leaves_no_unlike_pair(run, flags, capsys):

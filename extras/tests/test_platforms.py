@@ -50,6 +50,13 @@ def test_waiting_for_a_lock_is_said_and_hears_ctrl_c(tmp_path, monkeypatch, caps
             locks.lock(tmp_path / "a")
 
 
+def test_only_another_run_is_waited_for(tmp_path, capsys):
+    (tmp_path / "cache").write_text("someone's")
+    with pytest.raises(UserError, match="cache is a file"):
+        locks.lock(tmp_path / "cache/files", wait=1)
+    assert "waiting" not in capsys.readouterr().out
+
+
 def held_open(monkeypatch, name, times):
     """As Windows does while another program has the file open."""
     replace, refusals = Path.replace, iter(range(times))

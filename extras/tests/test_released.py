@@ -117,6 +117,12 @@ def test_a_finished_run_is_reported_and_left_alone(release, preset, capsys):
 
 
 @pytest.mark.parametrize("release", ["5efd167"])
+def test_a_flag_that_a_stored_run_never_had_is_a_change(capsys):
+    stopped = ["--out", "small", "--name", "stopped", "--resume", *HERE]
+    assert "stride (was not set)" in refusal(capsys, stage2, *stopped, "--stride", 2)
+
+
+@pytest.mark.parametrize("release", ["5efd167"])
 def test_a_stored_score_is_reported_and_left_alone(capsys):
     before = files_of("small")
     scoring = ["--score", f"small/{NAME}/best.pt", "--out", "small", "--level", 80, *HERE]
