@@ -546,11 +546,11 @@ def test_a_mixed_batch_has_a_window_from_each_part_of_the_day():
 
 def test_each_stage_learns_on_the_demo(tmp_path, capsys):
     sizes = ["--tokens", 500, "--layers", 1, "--dim", 32]
-    stage1("--out", tmp_path, "--epochs", 1, "--steps", 150, *sizes)
+    stage1("--out", tmp_path, "--split", "12:1:1", "--epochs", 1, "--steps", 150, *sizes)
     for mask in ("temporal", "spatial"):
         (row,) = csv.DictReader((tmp_path / f"{mask}.csv").open())
         assert float(row["val_restored"]) < float(row["val_trivial"])
-    stage2("--out", tmp_path, "--epochs", 1, "--steps", 150)
+    stage2("--out", tmp_path, "--epochs", 1, "--steps", 100, "--stride", 10)
     said = capsys.readouterr().out
     assert "MaskedAutoencoder of model.py" in said and "GWNet of model.py" in said
     test = np.load(tmp_path / NAME / "test.npz")

@@ -1,11 +1,18 @@
+import gc
+import io
 import shutil
 from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 from extras.tests import releases
 from test_all import few_puzzles  # noqa: F401 (a fixture)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each collection of garbage walks through all that torch and pandas imported
 
 
 @pytest.fixture
@@ -35,3 +42,20 @@ def stored(release, unpacked, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(unpacked[release], tmp_path / "stored"))
     yield
     shutil.rmtree(tmp_path / "stored", ignore_errors=True)  # tens of megabytes
+
+
+@pytest.fixture
+def parse_once(monkeypatch):
+    """For many runs that open the same checkpoints: torch's safe loader is slow."""
+    load = torch.load
+    parsed = {}
+
+    def load_or_copy(source, **options):
+        if not isinstance(source, io.BytesIO):
+            return load(source, **options)
+        content = source.getvalue()
+        if content not in parsed:
+            parsed[content] = load(source, **options)
+        return tree_map_only(torch.Tensor, torch.clone, parsed[content])
+
+    monkeypatch.setattr(torch, "load", load_or_copy)

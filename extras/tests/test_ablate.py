@@ -11,6 +11,8 @@ from data import UserError
 from extras import ablate
 from extras.tests.support import array_flags, metrics, refusal, weights, words
 
+pytestmark = pytest.mark.usefixtures("parse_once")
+
 ONE_STEP = "--epochs 1 --steps 1"
 TINY = [f"--stage1={ONE_STEP} --dim 8 --tokens 64", f"--stage2={ONE_STEP}"]
 

@@ -122,15 +122,21 @@ def trained(folder, pattern):
     return digest(scores, kept, *tensors), last["data"] | last["config"]
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("harness.validation.TOKENS", 512)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
     for seed, name in enumerate(("flow", "other")):
         values = data.simulate(4, 32, seed).values[::12]
-        np.save(name, np.stack([values, values[::-1]], -1))
-    np.save("road", np.triu(np.arange(16).reshape(4, 4), 1) / 16)
+        np.save(folder / name, np.stack([values, values[::-1]], -1))
+    np.save(folder / "road", np.triu(np.arange(16).reshape(4, 4), 1) / 16)
+    return folder
+
+
+@pytest.fixture
+def folder(inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(inputs, tmp_path, dirs_exist_ok=True))
+    monkeypatch.setattr("harness.validation.TOKENS", 512)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
     return tmp_path
 
 
@@ -162,6 +168,7 @@ def on_each_save(look):
         yield
 
 
+@pytest.mark.usefixtures("parse_once")
 @pytest.mark.parametrize("stage", [stage1, stage2])
 @pytest.mark.parametrize("preset", [*PRESETS, "released"])
 def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, preset):

@@ -172,6 +172,7 @@ def test_in_the_checkout_too_they_import_nothing_else_of_ours(tmp_path):
 def test_the_four_files_read_a_benchmark(fork):
     slim = ["--channels", 2, "--dilations", 11, "--skip-width", 4, "--end-width", 4]
     slim += ["--stride", 99, "--epochs", 1, "--mlp-width", 4]
+    slim += ["--encoders", "temporal", "--name", NAME]  # attention over 170 sensors takes long
     data = ["--data", "PEMS08", "--data-dir", REAL, "--out", "run"]
     said, _ = run(fork, [*TINY, "--history", 24], [*PAPERS, *slim], data)
     assert re.search(r"historical inertia +34.66", said)

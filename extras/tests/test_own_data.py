@@ -1,6 +1,7 @@
 """From a user's table to a forecast."""
 
 import csv
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,13 @@ NAME = "gwnet-temporal-spatial"
 IDS = ["=SUM(A1)", 'Main St, "north"', "dead", "constant", "late"]
 
 
+@cache
+def simulated():
+    return data.simulate(5, 60).values
+
+
 def counts():
-    values = data.simulate(5, 60).values[::12] // 40  # hourly, with true zeros at night
+    values = simulated()[::12] // 40  # hourly, with true zeros at night
     values[:, 2], values[:, 3], values[:1200, 4] = np.nan, 3, np.nan
     return pd.DataFrame(
         values, pd.date_range("2024-01-01", periods=len(values), freq="h", name="time"), IDS

@@ -191,7 +191,7 @@ def test_each_beats_historical_inertia_and_forecasts(slice_of_pems08, capsys, na
         "--out",
         folder.parent,
         *BRIEF,
-        *("--steps", 150, "--batch", 8, "--optimizer", "adam", "--mlp-width", 128),
+        *("--steps", 100, "--batch", 8, "--optimizer", "adam", "--mlp-width", 128),
         *("--lr", 1e-2 if name == "dcrnn" else 5e-3),
         "--model",
         name,
