@@ -1,4 +1,4 @@
-"""What each release offered and stored: 46a868d's in format1/, and 5efd167's in format2/."""
+"""What each release offered and stored: a folder for each, named after its checkpoints' format."""
 
 import shutil
 import tarfile
@@ -7,8 +7,13 @@ from pathlib import Path
 FOLDERS = {
     "46a868d": Path(__file__).with_name("format1"),
     "5efd167": Path(__file__).with_name("format2"),
+    "0050d7a": Path(__file__).with_name("format2b"),
 }
-PRESETS = {"46a868d": ("quick", "paper"), "5efd167": ("small", "paper", "quick")}
+PRESETS = {
+    "46a868d": ("quick", "paper"),
+    "5efd167": ("small", "paper", "quick"),
+    "0050d7a": ("small", "paper"),
+}
 RUNS = [(release, preset) for release, presets in PRESETS.items() for preset in presets]
 NAME = "gwnet-temporal-spatial"
 HERE = ["--device", "cpu", "--dtype", "float32"]

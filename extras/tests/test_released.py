@@ -67,7 +67,7 @@ def test_stopped_runs_resume_to_what_the_release_reached(release, preset):
     assert_same_result(preset, "stopped", NAME)
 
 
-@pytest.mark.parametrize("release, preset", [run for run in RUNS if run[0] == "5efd167"])
+@pytest.mark.parametrize("release, preset", [run for run in RUNS if run[0] != "46a868d"])
 def test_a_run_that_was_stopped_before_its_second_encoder_began(release, preset):
     """The same command with --resume, as the message at the stop advised."""
     sizes = "--dim 8 --layers 1 --heads 2 --expand 3 --dropout 0 --history 48"
@@ -87,12 +87,12 @@ def test_a_run_that_was_stopped_before_its_second_encoder_began(release, preset)
         assert_same_encoder(release, preset, run, "spatial", ("epoch", "train_loss"))
 
 
-@pytest.mark.parametrize("release", ["5efd167"])
 @pytest.mark.parametrize(
-    "preset, name, flags",
+    "release, preset, name, flags",
     [
-        ("paper", "finetuned", "--finetune"),
-        ("quick", "staeformer", "--model staeformer --encoders none"),
+        ("5efd167", "paper", "finetuned", "--finetune"),
+        ("0050d7a", "paper", "finetuned", "--finetune"),
+        ("5efd167", "quick", "staeformer", "--model staeformer --encoders none"),
     ],
 )
 def test_other_stopped_forecasters_resume(preset, name, flags):
