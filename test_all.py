@@ -36,6 +36,8 @@ from torch import nn
 
 import data
 import forecast
+import harness.messages
+import harness.runs
 import model
 import pretrain
 from model import AutoencoderConfig, MaskedAutoencoder
@@ -460,7 +462,7 @@ def same_weights(first, second):
 @contextmanager
 def stopped_in_epoch(stop):
     """Ctrl-C, as the first model to get so far begins this epoch."""
-    progress = pretrain.progress
+    progress = harness.messages.progress
 
     def interrupt(items, label):
         if label.startswith(f"epoch {stop}/"):
@@ -468,8 +470,8 @@ def stopped_in_epoch(stop):
         return progress(items, label)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        if (ROOT / "harness").is_dir():
-            patch.setattr("harness.record.progress", interrupt)
+        if (ROOT / "extras").is_dir():
+            patch.setattr("extras.trainer.record.progress", interrupt)
         for script in (pretrain, forecast):
             patch.setattr(script, "progress", interrupt)
         yield
@@ -563,7 +565,7 @@ def test_each_stage_learns_on_the_demo(tmp_path, capsys):
 def test_metrics_say_what_made_them_and_the_logs_have_every_step(run):
     found = metrics(run / NAME)
     assert found["config"]["steps"] == 3 and found["stage1"]["spatial"]["config"]["dim"] == 8
-    assert found["code"] == found["stage1"]["temporal"]["code"] == pretrain.code_version()
+    assert found["code"] == found["stage1"]["temporal"]["code"] == harness.runs.code_version()
     assert bool(found["code"]["commit"]) == (ROOT / ".git").exists()
     for log in ("temporal", f"{NAME}/log"):
         epochs, steps = (

@@ -21,22 +21,23 @@ import torch
 
 import forecast
 import pretrain
-from data import PROJECT, score
+from data import DAY, PROJECT, UserError, say, score
 from extras import encoders
 from extras.measure import latex
 from extras.measure.studies import BOTH, PUBLISHED, STUDIES, Row  # noqa: F401 (they were released here)
-from harness.checkpoints import family_of, load_checkpoint
-from harness.console import UserError, command, say
-from harness.data_flags import DAY
-from harness.files import write
-from harness.flags import Parser, layered, parse
-from harness.job import Job
-from harness.machine import Run
-from harness.sources import DataConfig
-from harness.stage1 import FLAGS
-from harness.stage2 import System
+from extras.trainer.checkpoints import family_of
+from extras.trainer.files import write
+from extras.trainer.flags import Parser, parse
+from extras.trainer.job import Job
+from extras.trainer.machine import Run
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage1 import FLAGS
+from extras.trainer.stage2 import System
+from harness.arguments import Settings, layered
+from harness.disk import check_replaceable
+from harness.messages import command
+from harness.runs import code_digest, load_checkpoint, read_checkpoint
 from model import Batch
-from pretrain import Settings, check_replaceable, code_digest, read_checkpoint
 
 LONGEST_HISTORY = 14  # days
 SCORES = ("val_mae", "test_mae", "test_rmse", "test_mape")
@@ -99,7 +100,7 @@ def _other_code(saved: Settings) -> list[str]:
         return ["the code of an earlier release"]
     unread = {"commit"}
     if saved["kind"] == "encoder":
-        unread |= {"forecast.py", str(Path("harness/stage2.py"))}
+        unread |= {"forecast.py", str(Path("extras/trainer/stage2.py"))}
     return [
         name
         for name, digest in saved["code"].items()

@@ -14,20 +14,21 @@ from typing import NamedTuple, get_type_hints
 import numpy as np
 import torch
 
-from data import BENCHMARKS, split_windows
+from data import BENCHMARKS, UserError, say, split_windows
 from extras.encoders.authors_weights import SIZE, read_weights
 from extras.encoders.variants import AuthorsEncoder
-from harness.checkpoints import FORMAT
-from harness.console import UserError, command, say
-from harness.files import write
-from harness.flags import Parser, Settings, argument_options, build, spelled
-from harness.idle import data_reasons, note_idle
-from harness.job import Job
-from harness.locks import lock
-from harness.sources import DataConfig
-from harness.stage1 import validate_encoder
+from extras.trainer.files import write
+from extras.trainer.flags import Parser
+from extras.trainer.idle import data_reasons, note_idle
+from extras.trainer.job import Job
+from extras.trainer.locks import lock
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage1 import validate_encoder
+from harness.arguments import Settings, argument_options, build, spelled
+from harness.disk import check_replaceable
+from harness.messages import command
+from harness.runs import FORMAT
 from model import Task
-from pretrain import check_replaceable
 
 INTERVAL = 300  # seconds between the steps of every benchmark
 MASKS = {"T": "temporal", "S": "spatial"}

@@ -22,14 +22,17 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
+from data import UserError, say
 from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
-from harness.console import UserError, command, say
-from harness.files import write
-from harness.flags import build, parse
-from harness.machine import Machine, Run
+from extras.trainer.files import write
+from extras.trainer.flags import parse
+from extras.trainer.machine import Machine, Run
+from harness.arguments import build
+from harness.devices import choose_device
+from harness.disk import check_replaceable
+from harness.messages import command
 from model import position_encoding, transitions
-from pretrain import check_replaceable, choose_device
 
 Step = Callable[[], object]
 STATUS = Path("/proc/self/status")

@@ -22,17 +22,18 @@ import torch
 
 import forecast
 import pretrain
-from data import score, simulate
+from data import say, score, simulate
 from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
 from extras.predictors import CLASSES
-from harness.checkpoints import load_checkpoint
-from harness.console import command, say
-from harness.flags import Settings, build, parse, spelled
-from harness.job import Job
-from harness.machine import Machine, Run
-from harness.seams import PAPER_PRESETS
-from harness.stage2 import System
+from extras.trainer.flags import parse
+from extras.trainer.job import Job
+from extras.trainer.machine import Machine, Run
+from extras.trainer.seams import PAPER_PRESETS
+from extras.trainer.stage2 import System
+from harness.arguments import Settings, build, spelled
+from harness.messages import command
+from harness.runs import load_checkpoint
 
 SENSORS = 170
 DAYS = 10

@@ -16,11 +16,12 @@ from torch import Tensor
 
 from data import UserError, fill, say
 from extras.measure.one_step import quietly
-from harness.flags import Parser, parse
-from harness.job import Job, sample
-from harness.sources import DataConfig
-from harness.stage1 import PaperEncoder, restore_encoder
-from pretrain import command, load_checkpoint
+from extras.trainer.flags import Parser, parse
+from extras.trainer.job import Job, sample
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage1 import PaperEncoder, restore_encoder
+from harness.messages import command
+from harness.runs import load_checkpoint
 
 _FITTED = 600  # training windows that a probe is fitted on
 _SCORED = 300  # validation windows that it is scored on

@@ -3,7 +3,7 @@
 import sys
 
 from extras.compat import recipe
-from harness.console import command
+from harness.messages import command
 
 if __name__ == "__main__":
     command(recipe.main)

@@ -18,17 +18,17 @@ import torch
 
 import forecast
 import pretrain
-from data import simulate
+from data import UserError, say, simulate
 from extras.bench import alone, peak_memory, seconds
 from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
-from harness import stage2
-from harness.console import UserError, command, say
-from harness.flags import Settings, build, parse
-from harness.idle import note_idle
-from harness.job import Job
-from harness.seams import PAPER_PRESETS
-from pretrain import NotHere
+from extras.trainer import stage2
+from extras.trainer.flags import parse
+from extras.trainer.idle import note_idle
+from extras.trainer.job import Job
+from extras.trainer.seams import PAPER_PRESETS
+from harness.arguments import NotHere, Settings, build
+from harness.messages import command
 
 YEAR = 365 * 96  # steps of 15 minutes
 WINDOWS = 8  # in a forecasting step

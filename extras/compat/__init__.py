@@ -11,15 +11,16 @@ _PACKAGE = __name__.removesuffix("extras.compat")  # "stdmae." once installed
 _LEFTOVERS = "extras.compat.leftovers"
 _PLUMBING = {  # each of data.py, pretrain.py and forecast.py offered these
     "data": "DAY RANK TABLES WORLD array_series check_size digest read_array read_benchmark",
-    "harness.files": "write",
-    "harness.muon": "Muon",
-    "harness.pretrained": "load_encoder",
-    "harness.seams": "EXTRAS extra",
-    "harness.sources": "DataConfig load",
+    "extras.trainer.files": "write",
+    "extras.trainer.muon": "Muon",
+    "extras.trainer.pretrained": "load_encoder",
+    "extras.trainer.seams": "EXTRAS extra",
+    "extras.trainer.sources": "DataConfig load",
     "forecast": "report",
-    "pretrain": "FORMAT load_checkpoint progress",
+    "harness.runs": "FORMAT load_checkpoint",
+    "harness.messages": "progress",
 }
-_PLUMBING["data"] += " read_graph read_series BENCHMARKS Series split_windows"
+_PLUMBING["data"] += " read_graph read_series BENCHMARKS Series split_windows UserError"
 _STAGE_1 = "Encoder FLAGS Job Machine Mask PaperEncoder Pretrained Pretraining Record Rows Run"
 _STAGE_1 += " Schedule announce encoder_class family_of idle_reasons inspect_data load_pretrained"
 _STAGE_1 += (
@@ -31,25 +32,49 @@ _STAGE_2 += (
 )
 _STAGE_2 += " note_idle overlaid parse peek predictor_class preset_settings restore_encoder results"
 _STAGE_2 += " seams train_forecaster"
+_FROM_PRETRAIN = {
+    "harness.arguments": (
+        "Settings RunArgs NotHere BELOW parse_flags argument_options"
+        " checked spelled names build layered"
+    ),
+    "harness.messages": "EXPLAINED size_of stop command",
+    "harness.devices": "choose_device start_processes autocast from_all",
+    "harness.disk": "check_replaceable write_text rename Busy claim try_lock can_lock",
+    "harness.runs": (
+        "encoder_files for_use code_version code_digest latest_encoder"
+        " read_checkpoint may_resume check_run_files"
+    ),
+    "harness.logs": "EPOCH_LINE log_epoch best describe_best write_logs",
+    "harness.experiment": (
+        "Experiment run_folder data_args choose_preset idle_data_flags idle_training_flags"
+    ),
+}
 MODELS = "Autoencoder EncoderConfig History"
+
+
+def _merged(*tables: dict[str, str]) -> dict[str, str]:
+    homes = {home for table in tables for home in table}
+    return {home: " ".join(table.get(home, "") for table in tables) for home in sorted(homes)}
+
+
 HOMES = {
     "extras.plots.views": {"extras.compat.views": "ROOM ReleasedView one_row attention_weights"},
     "model": {
         "data": "fill",
-        "harness.stage1": "Mask",
+        "extras.trainer.stage1": "Mask",
         "extras.compat.layers": "attend Layer",
         "extras.predictors.gwnet": "Embeddings GraphWaveNet",
         "extras.compat.released": f"{MODELS} Transformer patch_offsets",
     },
     "data": {
         **_PLUMBING,
-        "harness.data_flags": "DataFlags",
+        "extras.trainer.data_flags": "DataFlags",
         "harness": "reading seams",
     },
     "pretrain": {
-        **_PLUMBING,
-        "harness.stage1": _STAGE_1,
-        _LEFTOVERS: "SMALL BRIEFLY PUBLISHED",
+        **_merged(_PLUMBING, _FROM_PRETRAIN, {"data": "PROJECT"}),
+        "extras.trainer.stage1": _STAGE_1,
+        _LEFTOVERS: "SMALL BRIEFLY PUBLISHED muon_step orthogonalise",
         "model": "masked_mae",
         "extras.compat.released": f"{MODELS} FAST PRESETS fit_history gather puzzle",
         "extras.compat.training": "Setup Training",
@@ -57,8 +82,10 @@ HOMES = {
     },
     "forecast": {
         **_PLUMBING,
-        "harness.stage2": _STAGE_2,
-        "harness.console": "command",
+        "harness.runs": "FORMAT load_checkpoint finished_encoder open_encoder",
+        "harness.logs": "save_metrics",
+        "extras.trainer.stage2": _STAGE_2,
+        "harness.messages": "command progress",
         "extras.predictors.gwnet": "GraphWaveNet",
         "extras.encoders.presets": "FAST SLIM",
         "extras.compat.released": "Autoencoder EncoderConfig gather",
@@ -66,17 +93,17 @@ HOMES = {
         "extras.compat.training": "Setup Training",
         "extras.compat.stage2": "PRESETS PUBLISHED GWNET_PRESETS find_predictor train",
     },
-    "harness.console": {_LEFTOVERS: "LOST_PEER"},
-    "harness.data_flags": {"data": "parse_interval parse_time"},
-    "harness.files": {_LEFTOVERS: "RETRIES"},
-    "harness.flags": {_LEFTOVERS: "SHARES check_range"},
-    "harness.machine": {_LEFTOVERS: "LARGE_BLOCK PATIENCE"},
-    "harness.muon": {_LEFTOVERS: "ADAM_SIZE MOMENTUM", "pretrain": "orthogonalise"},
-    "harness.optimizer": {_LEFTOVERS: "COOL_DOWN THIN WARM_UP"},
-    "harness.results": {_LEFTOVERS: "INERTIA_PAIRS", "forecast": "inertia"},
-    "harness.seams": {_LEFTOVERS: "MOVED"},
-    "harness.sources": {"data": "TABLES read_benchmark read_series"},
-    "harness.validation": {_LEFTOVERS: "FEWEST_PIECES"},
+    "extras.trainer.console": {_LEFTOVERS: "LOST_PEER"},
+    "extras.trainer.data_flags": {"data": "parse_interval parse_time"},
+    "extras.trainer.files": {_LEFTOVERS: "RETRIES"},
+    "extras.trainer.flags": {_LEFTOVERS: "SHARES check_range"},
+    "extras.trainer.machine": {_LEFTOVERS: "LARGE_BLOCK PATIENCE"},
+    "extras.trainer.muon": {_LEFTOVERS: "ADAM_SIZE MOMENTUM orthogonalise"},
+    "extras.trainer.optimizer": {_LEFTOVERS: "COOL_DOWN THIN WARM_UP"},
+    "extras.trainer.results": {_LEFTOVERS: "INERTIA_PAIRS", "forecast": "inertia"},
+    "extras.trainer.seams": {_LEFTOVERS: "MOVED"},
+    "extras.trainer.sources": {"data": "TABLES read_benchmark read_series"},
+    "extras.trainer.validation": {_LEFTOVERS: "FEWEST_PIECES"},
 }
 
 

@@ -1,4 +1,4 @@
-"""The released store of representations, for programs that call it. The stages use harness/cache.py."""
+"""The released store of representations, for programs that call it. The stages use extras/trainer/cache.py."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.cache import WAIT, check_space, dump, make_room  # noqa: F401 (released here)
-from harness.files import digest, write
-from harness.job import Job
-from harness.locks import lock
-from harness.ranks import RANK, by_first
+from data import RANK, digest
+from extras.trainer.cache import WAIT, check_space, dump, make_room  # noqa: F401 (released here)
+from extras.trainer.files import write
+from extras.trainer.job import Job
+from extras.trainer.locks import lock
+from extras.trainer.ranks import by_first
 
 
 def stored(

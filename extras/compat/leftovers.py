@@ -3,7 +3,10 @@
 from datetime import timedelta
 from typing import Any
 
-from pretrain import checked
+import torch
+
+from harness.arguments import Settings, checked
+from pretrain import muon_steps, newton_schulz
 
 SMALL = dict(history=288, dim=32, layers=2, expand=2, dropout=0.0)
 BRIEFLY = dict(epochs=3, steps=150, tokens=2048, lr=5e-3, beta2=0.95, clip=5.0, anneal=True)
@@ -25,3 +28,12 @@ MOVED: dict[str, str] = {}
 
 def check_range(name: str, value: Any, default: Any) -> None:
     checked(name, value, default)
+
+
+@torch.no_grad()
+def muon_step(weight: Any, state: Settings, group: Settings) -> None:
+    muon_steps([weight], [state], group)
+
+
+def orthogonalise(matrix: torch.Tensor) -> torch.Tensor:
+    return newton_schulz(matrix[None])[0]

@@ -17,12 +17,13 @@ import torch
 
 import forecast
 import pretrain
+from data import say
 from extras.compat import steps
 from extras.compat.steps import MASKS
 from extras.compat.training import Setup, Training
-from harness.console import say
-from harness.flags import Settings, build, parse
-from harness.sources import DataConfig, load
+from extras.trainer.flags import parse
+from extras.trainer.sources import DataConfig, load
+from harness.arguments import Settings, build
 
 MUON: Settings = dict(optimizer="muon", weight_decay=0.05, beta2=0.95, anneal=True)
 # What each row changes in stage 1 and in stage 2. The first takes fewer steps, for about the same time.

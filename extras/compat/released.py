@@ -12,15 +12,13 @@ import torch
 import torch.nn.functional as F
 from torch import Generator, Tensor, nn
 
-from data import BENCHMARKS, Timeline, fill
+from data import BENCHMARKS, DAY, Timeline, UserError, fill, say
 from extras.compat.layers import Layer
 from extras.predictors.gwnet import Embeddings
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.flags import Settings
-from harness.job import Job
-from harness.machine import Machine
-from harness.stage1 import Encoder
+from extras.trainer.job import Job
+from extras.trainer.machine import Machine
+from extras.trainer.stage1 import Encoder
+from harness.arguments import Settings
 from model import Task, masked_mae, position_encoding
 
 # A preset overrides the dataclasses' defaults, an entry that names a mask overrides that, and a flag overrides all.

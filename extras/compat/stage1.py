@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from data import say
 from extras.compat.released import Autoencoder, ReleasedEncoder
 from extras.compat.training import Setup, Training, _AsRecord
-from harness.console import say
-from harness.flags import Settings
-from harness.stage1 import Pretraining, Rows, train_encoder, validate_encoder
+from extras.trainer.stage1 import Pretraining, Rows, train_encoder, validate_encoder
+from harness.arguments import Settings
 
 _SHARED = "cfg task spatial stacked offsets breadth length footprint hide rows"
 

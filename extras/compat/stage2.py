@@ -5,8 +5,8 @@ from typing import Any
 from extras import predictors
 from extras.compat.training import Setup, Training, _AsRecord
 from extras.encoders.presets import QUICK_AND_CPU, SLIM
-from harness.flags import Settings
-from harness.stage2 import System, train_forecaster
+from extras.trainer.stage2 import System, train_forecaster
+from harness.arguments import Settings
 
 PRESETS: dict[str, Settings] = QUICK_AND_CPU | {"paper": {}}
 PUBLISHED: Settings = dict(epochs=300, batch=8, lr=2e-3, weight_decay=1e-5, clip=3.0, curriculum=6)

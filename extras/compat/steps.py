@@ -14,8 +14,8 @@ import pretrain
 from extras.compat.released import Autoencoder, EncoderConfig
 from extras.compat.training import Setup, Training
 from extras.measure.one_step import MASKS, Done, keep_only, quietly, simulated_flags  # noqa: F401
-from harness.flags import Settings, build
-from harness.optimizer import Schedule
+from extras.trainer.optimizer import Schedule
+from harness.arguments import Settings, build
 
 Step = Callable[[], object]
 

@@ -1,4 +1,4 @@
-"""The released Setup and Training, on top of harness/."""
+"""The released Setup and Training, on top of the general trainer."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harness.flags import Settings
-from harness.job import Job
-from harness.optimizer import Schedule
-from harness.ranks import WORLD
-from harness.record import CHECK_EVERY, Record
+from data import WORLD
+from extras.trainer.job import Job
+from extras.trainer.optimizer import Schedule
+from extras.trainer.record import CHECK_EVERY, Record
+from harness.arguments import Settings
 from model import Task
 
 

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 
 from extras.compat import released
 from extras.plots.views import MASK_SEED, Restoration, View, _attention_during
-from harness.job import Job
+from extras.trainer.job import Job
 
 ROOM = 2**20  # numbers in a piece of the encoder's work: more than any one row
 

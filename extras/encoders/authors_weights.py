@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from harness.console import UserError
+from data import UserError
 from model import AutoencoderConfig
 
 SIZE = AutoencoderConfig()  # all their files have the paper's

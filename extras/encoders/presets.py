@@ -1,6 +1,6 @@
 """Stage 2 under `quick` and `cpu`. An encoder's own `forecasting` presets come on top of these."""
 
-from harness.flags import Settings
+from harness.arguments import Settings
 
 FAST: Settings = dict(batch=8, optimizer="muon", lr=2e-3, weight_decay=0.05, beta2=0.95, clip=5.0)
 FAST |= dict(anneal=True, mlp_width=128)

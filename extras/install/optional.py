@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from harness.console import UserError
+from data import UserError
 
 PACKAGES: dict[str, tuple[str, ...]] = {
     "tables": ("pandas", "h5py", "openpyxl", "pyarrow", "babel", "tzdata")

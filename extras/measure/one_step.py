@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from data import simulate
-from harness import results, stage1, stage2
-from harness.flags import Settings, build
-from harness.job import Job
-from harness.optimizer import Optimizer, Schedule
+from extras.trainer import results, stage1, stage2
+from extras.trainer.job import Job
+from extras.trainer.optimizer import Optimizer, Schedule
+from harness.arguments import Settings, build
 from model import Task
 
 Step = Callable[[], Tensor]  # takes a step, and gives its loss

@@ -13,7 +13,7 @@ import torch
 import forecast
 import pretrain
 from extras.measure.one_step import Done, quietly
-from pretrain import Settings, spelled
+from harness.arguments import Settings, spelled
 
 _Step = Callable[[], None]
 

@@ -1,5 +1,5 @@
 from extras.plots.command import main
-from harness.console import command
+from harness.messages import command
 
 if __name__ == "__main__":
     command(main)

@@ -8,6 +8,7 @@ from typing import get_args
 
 import torch
 
+from data import UserError, say
 from extras.install.optional import require
 from extras.plots.drawing import Figures
 from extras.plots.encoders import attention, positions, reconstruction, similarity
@@ -16,12 +17,13 @@ from extras.plots.predictors import learned_by_predictor
 from extras.plots.results import errors_by_horizon, forecasts, learning_curves, read_metrics
 from extras.plots.signing import save_figure
 from extras.plots.views import can_be_viewed
-from harness.checkpoints import family_of, load_checkpoint
-from harness.console import UserError, say
-from harness.flags import Parser, Settings, names, parse
-from harness.job import Job
-from harness.sources import DataConfig
-from harness.stage1 import Mask, restore_encoder
+from extras.trainer.checkpoints import family_of
+from extras.trainer.flags import Parser, parse
+from extras.trainer.job import Job
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage1 import Mask, restore_encoder
+from harness.arguments import Settings, names
+from harness.runs import load_checkpoint
 
 
 def figures(run: Path, encoders: list[Path], folders: list[Path], setup: Job) -> Figures:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from harness.job import Job
+from extras.trainer.job import Job
 
 Figures = Iterator[tuple[str, Any]]  # each with its file's name
 UNIT = "reading, original units"

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from extras.plots.drawing import BELOW, UNIT, Figures, canvas, heatmap, ticks
 from extras.plots.views import view
-from harness.job import Job
+from extras.trainer.job import Job
 from model import position_encoding
 
 SHOWN_PATCHES = 72

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 
-from harness.console import say
+from data import say
 
 NAMED = 3  # sensors in the note
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from extras.plots.drawing import UNIT, Figures, canvas, heatmap, subject, when
-from harness.checkpoints import load_checkpoint
-from harness.flags import Settings
-from harness.job import Job
-from harness.stage2 import System
+from extras.trainer.job import Job
+from extras.trainer.stage2 import System
+from harness.arguments import Settings
+from harness.runs import load_checkpoint
 
 PERPLEXITY = 30  # at most
 EARLY_STEPS = 100  # of t-SNE, in which neighbours attract each other more

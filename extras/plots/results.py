@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from data import say
 from extras.plots.drawing import BELOW, BESIDE, UNIT, Figures, canvas, subject, ticks, when
-from harness.console import say
-from harness.flags import Settings
-from harness.job import Job
+from extras.trainer.job import Job
+from harness.arguments import Settings
 
 METRICS = {"mae": "MAE", "rmse": "RMSE", "mape": "MAPE %"}
 FEWEST_STEPS = 96  # that a figure of forecasts shows; else two days

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pretrain import check_replaceable, write
+from harness.disk import check_replaceable, write
 
 
 def is_signed(path: Path, signature: str, unsigned_width: int) -> bool:

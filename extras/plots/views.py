@@ -12,8 +12,8 @@ from torch import Generator, Tensor
 
 from extras.encoders.variants import VARIANTS
 from extras.plots.drawing import subject, when
-from harness.job import Job
-from harness.stage1 import PaperEncoder
+from extras.trainer.job import Job
+from extras.trainer.stage1 import PaperEncoder
 
 MASK_SEED = 1
 

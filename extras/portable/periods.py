@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data import Series
-from harness.console import UserError, say
-from harness.data_flags import DAY
+from data import DAY, Series, UserError, say
 
 WEEKDAYS = 7
 SHORT_WEEKS = (5, 6)  # without weekends, or without Sundays

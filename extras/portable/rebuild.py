@@ -16,20 +16,21 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from data import Series, Timeline
+from data import Series, Timeline, UserError, say
 from extras.portable.forecaster import Portable, encode
 from extras.portable.lessons import MASKINGS, Answers, hide, spatial_loss, temporal_loss
 from extras.portable.profile import Profile, naive_error
 from extras.portable.rows import PATCH
 from extras.portable.simulator import Network, simulate
 from extras.portable.spatial import neighbourhoods
-from harness.checkpoints import FORMAT, load_checkpoint
-from harness.console import UserError, command, say
-from harness.files import write
-from harness.locks import lock
-from harness.muon import Muon
-from harness.optimizer import Schedule
-from pretrain import check_replaceable, start_processes
+from extras.trainer.files import write
+from extras.trainer.locks import lock
+from extras.trainer.muon import Muon
+from extras.trainer.optimizer import Schedule
+from harness.devices import start_processes
+from harness.disk import check_replaceable
+from harness.messages import command
+from harness.runs import FORMAT, load_checkpoint
 
 ROUNDS = {"temporal": 260, "spatial": 50}
 STEPS_A_ROUND = 50

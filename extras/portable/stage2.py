@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from extras.portable.layers import MEDIAN, doubt_of
 from extras.portable.profile import Profile
 from extras.portable.rows import PATCH
-from harness.flags import Settings
+from harness.arguments import Settings
 from model import Batch, Forecaster, Predictor, Task
 
 GATE_SPEED = 10  # the gate opens so much faster than a weight moves

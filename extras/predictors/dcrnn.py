@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harness.console import UserError
+from data import UserError
 from model import Batch, Predictor, Task, diffuse, transitions
 
 SMALL = dict(units=32, layers=1, sampling=20, lr=1e-2, batch=8)

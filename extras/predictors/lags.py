@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from data import DAY, UserError, say
 from extras.predictors.stid import STID
-from harness.console import UserError, say
-from harness.data_flags import DAY
 from model import Batch, Task
 
 

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from data import UserError
 from extras.predictors import NO_GRAPH, calendar_features, need_calendar
 from extras.predictors.layer import SelfAttentionLayer
-from harness.console import UserError
 from model import Batch, Predictor, Task
 
 SMALL = dict(dim=8, adaptive_dim=24, layers=1, inner=64, heads=2, dropout=0.0, batch=8)

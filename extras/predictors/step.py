@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from data import UserError
 from extras.predictors import dcrnn
 from extras.predictors.dcrnn import DCRNN
 from extras.predictors.gwnet import GraphWaveNet
-from harness.console import UserError
-from harness.flags import Settings, names
+from harness.arguments import Settings, names
 from model import Batch, GWNet, Predictor, Task
 
 KERNEL = 10  # of both convolutions on the whole series

@@ -14,16 +14,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from data import Series, Timeline
+from data import Series, Timeline, UserError, say
 from extras.portable.periods import Period
 from extras.serve.adjusted import Adjusted
 from extras.serve.effects.known import known_ahead
 from extras.serve.flags import Serving
 from extras.serve.models import SHIPPED, Untrained, open_model
 from extras.serve.report import say_table, transcript
-from harness.console import UserError, command, say
-from harness.flags import build, parse
-from harness.sources import DataConfig, load
+from extras.trainer.flags import parse
+from extras.trainer.sources import DataConfig, load
+from harness.arguments import build
+from harness.messages import command
 
 SHAPE = (17_520, 30)  # two years of hours
 START = "2018-01-01"

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Timeline
+from data import Timeline, UserError, digest
 from extras.rivals.sample import Entry, Pairs, keep, timed
 from extras.serve.effects.known import Known
-from harness.console import UserError, progress
-from harness.files import digest
+from harness.messages import progress
 
 MODEL = "amazon/chronos-2"
 LONGEST_CONTEXT = 8192

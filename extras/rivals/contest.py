@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 import torch
 
-from data import Timeline, split_windows
+from data import Timeline, UserError, say, split_windows
 from extras.portable.periods import find_period
 from extras.rivals import chronos2, ours, trees
 from extras.rivals.sample import Entry, draw, timed
@@ -25,13 +25,14 @@ from extras.serve.models import SHIPPED, quantiles_for
 from extras.serve.options import checked_level, source_reasons
 from extras.serve.predict import without_empty_end
 from extras.serve.report import decimals_for, say_table
-from harness.console import UserError, command, say
-from harness.flags import Settings, build, names, parse
-from harness.idle import note_idle
-from harness.locks import lock
-from harness.results import write_metrics
-from harness.sources import DataConfig
-from pretrain import check_replaceable
+from extras.trainer.flags import parse
+from extras.trainer.idle import note_idle
+from extras.trainer.locks import lock
+from extras.trainer.results import write_metrics
+from extras.trainer.sources import DataConfig
+from harness.arguments import Settings, build, names
+from harness.disk import check_replaceable
+from harness.messages import command
 
 Rival = Literal["lightgbm", "chronos-2", "none"]
 PACKAGES = {"lightgbm": "lightgbm", "chronos-2": "chronos"}

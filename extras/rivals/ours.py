@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from data import UserError, digest
 from extras.rivals.sample import Entry, Pairs, keep
 from extras.serve.models import SHIPPED
 from extras.serve.score import Trial, settings_of
-from harness.console import UserError
-from harness.files import digest
-from harness.flags import Settings
+from harness.arguments import Settings
 
 
 def label(source: str) -> str:

@@ -8,8 +8,9 @@ from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 
-from harness.console import UserError, command, say
-from harness.flags import Settings
+from data import UserError, say
+from harness.arguments import Settings
+from harness.messages import command
 
 RIVALS = ("weekly median", "LightGBM", "Chronos-2")
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Timeline
+from data import Timeline, digest, say
 from extras.portable.periods import Period
 from extras.serve.course import Course
 from extras.serve.dark import DarkTimeline
@@ -21,8 +21,6 @@ from extras.serve.effects.known import Known
 from extras.serve.flags import Serving
 from extras.serve.kinds import Kinds
 from extras.serve.models import Model, Trained, Untrained, is_trained
-from harness.console import say
-from harness.files import digest
 
 LOOK_BACK = 4096  # steps, for the latest reading of a running total
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from extras.serve.output import as_number, as_text
-from pretrain import write
+from harness.disk import write
 
 Pair = tuple[Tensor, Tensor]  # a forecast and its target, each (B, H, N)
 

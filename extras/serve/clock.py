@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from data import Series
+from data import Series, UserError, say
 from extras.tables.zones import as_tzinfo
-from harness.console import UserError, say
 
 HOUR = 3600  # steps up to this long follow elapsed time, and longer ones the local clock
 

@@ -6,14 +6,15 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
+from data import UserError, say
 from extras.serve import picture, target
 from extras.serve.effects.known import input_files
 from extras.serve.models import SHIPPED, Untrained
 from extras.serve.output import check_target, write_csv
 from extras.serve.predict import answer, understand
 from extras.serve.score import run_score
-from harness.console import UserError, say, stop
-from harness.flags import Settings
+from harness.arguments import Settings
+from harness.messages import stop
 
 DRAWN_LEVEL = 80.0  # if none is asked for
 

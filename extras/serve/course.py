@@ -8,12 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data import Series
+from data import DAY, Series, say
 from extras.portable.periods import Period
 from extras.serve.effects.fit import median, weekday_of
 from extras.serve.inputs import listed, time_of
-from harness.console import say
-from harness.data_flags import DAY
 
 WEEKS = 20  # that are looked at
 CYCLES = 4  # a step is set beside the same one in so many earlier weeks or days

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Timeline
-from harness.console import UserError
+from data import Timeline, UserError
 
 
 class DarkTimeline(Timeline):

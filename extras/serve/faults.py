@@ -5,12 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from data import Series
+from data import DAY, Series, say
 from extras.portable.periods import Period
 from extras.serve.effects.fit import weekday_of
 from extras.serve.inputs import listed, time_of
-from harness.console import say
-from harness.data_flags import DAY
 
 LATEST = 4096  # steps that are searched for spikes, at least
 FEWEST = 24

@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from data import BENCHMARKS, Series, Timeline
+from data import BENCHMARKS, DAY, SECONDS, Series, Timeline, UserError, array_series, say
 from extras.serve.clock import by_trained_clock
 from extras.serve.models import Model, Trained
-from harness.console import UserError, say
-from harness.data_flags import DAY, SECONDS
-from harness.flags import Settings, build, names, spelled
-from harness.seams import extra
-from harness.sources import DataConfig, apply_flags, array_series, load
+from extras.trainer.seams import extra
+from extras.trainer.sources import DataConfig, apply_flags, load
+from harness.arguments import Settings, build, names, spelled
 
 NAMED = 9  # sensors in a message
 MOST_STEPS = 20_160  # in a horizon: two weeks of minutes

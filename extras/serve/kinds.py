@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from data import UserError, say
 from extras.serve.inputs import listed
-from harness.console import UserError, say
 
 LATEST = 4096  # steps that are looked at
 FEWEST = 24

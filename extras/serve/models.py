@@ -11,16 +11,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from data import Timeline
+from data import Timeline, UserError, say
 from extras.portable import forecaster as portable
 from extras.portable.periods import Period
 from extras.portable.rows import BEFORE, cycles
-from harness.checkpoints import load_checkpoint
-from harness.console import UserError, say
-from harness.flags import Settings, build
-from harness.machine import Machine, Run
-from harness.sources import DataConfig
-from harness.stage2 import System
+from extras.trainer.machine import Machine, Run
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage2 import System
+from harness.arguments import Settings, build
+from harness.runs import load_checkpoint
 
 SHIPPED = "simulated"
 ROW_FOOTPRINT = 192  # numbers for one sensor in one window, as Machine.fitting counts them

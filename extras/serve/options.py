@@ -4,14 +4,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from data import BENCHMARKS
+from data import BENCHMARKS, UserError
 from extras.serve.flags import Serving
 from extras.serve.inputs import ARRAY
 from extras.serve.models import Model, Trained
-from harness.console import UserError
-from harness.flags import Settings, names
-from harness.idle import TABLE_FLAGS, Reasons, note_idle
-from harness.sources import DataConfig
+from extras.trainer.idle import TABLE_FLAGS, Reasons, note_idle
+from extras.trainer.sources import DataConfig
+from harness.arguments import Settings, names
 
 OF_BOTH = {"level", "device", "dtype", "memory", "model", "overwrite"}
 OF_BOTH |= {"holidays", "covariates", "mean", "ceiling", "as_is"}

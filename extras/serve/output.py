@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from data import Series
+from data import Series, UserError, say
 from extras.install.optional import require
 from extras.serve import target
 from extras.tables.zones import as_tzinfo
-from harness.console import UserError, say
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 EXCEL_COLUMNS = 16_384

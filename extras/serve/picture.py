@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from data import Series
+from data import Series, say
 from extras.serve.output import Forecast
 from extras.serve.target import SIGNATURE, deliver
-from harness.console import say
 
 PANELS = 6
 HORIZONS_BACK = 6  # so much of the past is drawn

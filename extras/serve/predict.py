@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Series, Timeline
+from data import Series, Timeline, UserError, say
 from extras.portable.periods import find_period
 from extras.serve import clock, faults, inputs, totals
 from extras.serve.adjusted import Adjusted
@@ -21,9 +21,8 @@ from extras.serve.models import Model, Trained, Untrained, is_trained, open_mode
 from extras.serve.options import asked_for, checked_levels, note_idle_flags
 from extras.serve.output import Forecast
 from extras.serve.report import decimals_for, transcript
-from harness.console import UserError, say
-from harness.flags import Settings
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
+from harness.arguments import Settings
 
 CALIBRATION_READINGS = 100_000  # few, since the user waits
 BACKTEST = 5  # an interval is calibrated on the last fifth of the readings

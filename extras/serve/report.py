@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from harness.console import say
-from harness.flags import Settings
+from data import say
+from harness.arguments import Settings
 
 SHOWN_STEPS = (3, 6, 12)
 

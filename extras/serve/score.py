@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from data import score, split_windows
+from data import WORLD, UserError, digest, say, score, split_windows
 from extras.install.optional import require
 from extras.portable.periods import find_period
 from extras.serve import inputs
@@ -30,15 +30,13 @@ from extras.serve.output import as_text
 from extras.serve.predict import without_empty_end
 from extras.serve.report import report, transcript
 from extras.serve.spool import Spool
-from harness.console import UserError, say
-from harness.files import digest, rename
-from harness.flags import Settings
-from harness.growing import GrowingArrays
-from harness.locks import lock
-from harness.pretrained import weights_digest
-from harness.ranks import WORLD
-from harness.results import write_metrics
-from pretrain import check_replaceable, code_version
+from extras.trainer.growing import GrowingArrays
+from extras.trainer.locks import lock
+from extras.trainer.pretrained import weights_digest
+from extras.trainer.results import write_metrics
+from harness.arguments import Settings
+from harness.disk import check_replaceable, rename
+from harness.runs import code_version
 
 CALIBRATION_READINGS = 500_000
 BY_SENSOR = "by_sensor.csv"

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import BinaryIO
 
+from data import UserError
 from extras.plots.signing import is_signed
-from harness.console import UserError
-from pretrain import check_replaceable, write
+from harness.disk import check_replaceable, write
 
 SIGNATURE = "stdmae forecast"  # in the metadata of a workbook, a Parquet file and a picture
 USUAL_NAME = "forecast.csv"

@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from data import Series
+from data import DAY, Series, UserError, say
 from extras.serve import clock
 from extras.serve.inputs import listed
 from extras.serve.output import Forecast
-from harness.console import UserError, say
-from harness.data_flags import DAY
 
 
 def steps_a_day(series: Series) -> int:

@@ -9,7 +9,8 @@ import urllib.request
 from pathlib import Path
 from typing import IO
 
-from harness.console import UserError, progress, say
+from data import UserError, say
+from harness.messages import progress
 
 PEMS = (
     "https://zenodo.org/records/7816008/files/{file}?download=1",

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import read_array
+from data import UserError, read_array, say
 from extras.install.optional import require
 from extras.tables.names import folded, listed
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from data import Series
+from data import Series, UserError, say
 from extras.install.optional import require
 from extras.plots.signing import save_figure
-from harness.console import UserError, say
-from harness.sources import DataConfig, load
-from pretrain import check_replaceable, write
+from extras.trainer.sources import DataConfig, load
+from harness.disk import check_replaceable, write
 
 FIRST_ROWS = 6
 FIRST_SENSORS = 6

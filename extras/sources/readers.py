@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import Series, check_size
+from data import Series, UserError, array_series, check_size, say
 from extras.install.optional import require
-from harness.console import UserError, say
-from harness.sources import DataConfig, array_series
+from extras.trainer.sources import DataConfig
 
 if TYPE_CHECKING:
     import pandas as pd

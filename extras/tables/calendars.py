@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from data import say
 from extras.tables.layout.table import Table
 from extras.tables.names import listed
 from extras.tables.numbers import as_floats, as_text, is_blank
 from extras.tables.times import Times
-from harness.console import say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 _KINDS_OF_DAY = 7
 

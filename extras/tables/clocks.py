@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from data import DAY, UserError, say
 from extras.tables.names import has_word
 from extras.tables.numbers import as_floats, distinct
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 HALF = r"(?: ?[ap]\.? ?m\b\.?)"
 CLOCK = rf"\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{HALF}?|{HALF}|h\b| ?uhr)"

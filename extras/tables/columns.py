@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from data import UserError, say
 from extras.tables.layout.date_parts import undated_parts
 from extras.tables.names import (
     CLOCK_NAMES,
@@ -25,8 +26,7 @@ from extras.tables.names import (
 from extras.tables.numbers import as_floats, as_text, holds_numbers, is_blank, words_in
 from extras.tables.stamps import UNIX_SECONDS
 from extras.tables.times import Times
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 FEW_CODES = 6  # distinct values
 ENOUGH_ROWS = 24  # to tell a column with few values from a short one

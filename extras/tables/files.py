@@ -19,13 +19,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from data import MOST_SENSORS
+from data import MOST_SENSORS, UserError, say
 from extras.install.optional import require
 from extras.tables.cut_off import note_cut_number
 from extras.tables.numbers import as_text, is_typed
 from extras.tables.stamps import is_date
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 MAX_BYTES = 2 * 10**9  # of text, once unpacked
 PARQUET = b"PAR1"  # how such a file starts

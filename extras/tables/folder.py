@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from data import DAY, UserError, say
 from extras.tables.clocks import STEPS_A_DAY
 from extras.tables.files import NoRows, read_cells
 from extras.tables.layout import with_header
@@ -15,9 +16,7 @@ from extras.tables.notes import each_once
 from extras.tables.numbers import as_text, holds_numbers
 from extras.tables.stamps import is_date
 from extras.tables.times import find_columns
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 SUFFIXES = {
     ".csv",

@@ -3,14 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from data import BENCHMARKS, Series, check_size
+from data import BENCHMARKS, DAY, Series, UserError, check_size, say
 from extras.tables.names import listed
 from extras.tables.spacing import ROUND, check_span, choose_interval, find_interval, nearest_steps
 from extras.tables.sums import mend_sums
 from extras.tables.zones import localised, offsets_at, zone_of
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 __all__ = ["ROUND"]  # of spacing.py, what may also be imported from here
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from data import UserError, say
 from extras.tables.numbers import is_typed, to_numbers
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 NINES = [10**digits - 1 for digits in range(3, 10)]
 FULL_REGISTERS = [2**bits - 1 for bits in (8, 15, 16, 31, 32)]

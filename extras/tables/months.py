@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from data import UserError
 from extras.tables.names import listed, unaccented
-from harness.console import UserError
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 ENGLISH = [pd.Timestamp(2000, month, 1).month_name().lower() for month in range(1, 13)]
 _REGIONAL = ["de_AT", "es_PE", "ar_SY", "ar_DZ", "ar_MA"]  # these have names of their own

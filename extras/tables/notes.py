@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 
-from harness.console import say
+from data import say
 
 
 @contextmanager

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from data import UserError, say
 from extras.tables.names import listed
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 NO_VALUE = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null)", "none", "nil"}
 NO_VALUE |= {"<na>", "\\n", "nd", "n/d", "k.a.", "missing", "no data", "(blank)", "inf", "-inf"}

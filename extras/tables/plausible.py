@@ -10,15 +10,13 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 
-from data import Series
+from data import DAY, Series, UserError
 from extras.tables.clocks import is_clock
 from extras.tables.layout.table import Table
 from extras.tables.names import DATE_NAMES, PLACE_WORDS, has_word, names_an_id
 from extras.tables.numbers import as_floats, holds_numbers, is_number, is_plain
 from extras.tables.times import free_columns, mostly
-from harness.console import UserError
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 _NEARLY_ALL = 0.9
 _MOST = 0.75

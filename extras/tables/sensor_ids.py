@@ -4,12 +4,12 @@ import re
 
 import pandas as pd
 
+from data import UserError, say
 from extras.tables.grid import at_clock_change
 from extras.tables.names import CODE_WORDS, VALUE_NAMES, folded, has_word, listed, visible
 from extras.tables.numbers import as_text, distinct
 from extras.tables.times import Times, instants
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 
 def sensor_ids(

@@ -7,6 +7,7 @@ from itertools import combinations, permutations
 import numpy as np
 import pandas as pd
 
+from data import UserError
 from extras.tables.grid import at_clock_change
 from extras.tables.names import (
     CODE_WORDS,
@@ -21,8 +22,7 @@ from extras.tables.names import (
 )
 from extras.tables.numbers import as_text, holds_numbers, is_numeric, whole_numbers
 from extras.tables.times import Times, instants
-from harness.console import UserError
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 WHEN = "\0when"  # a name that no column has
 FEW_REPEATS = 0.05  # the share of rows that may repeat a time, as at a clock change

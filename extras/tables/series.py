@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from data import Series
+from data import Series, UserError, say
 from extras.tables.clocks import is_clock
 from extras.tables.columns import is_sensor
 from extras.tables.files import read_cells
@@ -41,8 +41,7 @@ from extras.tables.sensors import find_sensor_columns
 from extras.tables.stamps import is_date
 from extras.tables.times import Times, find_times
 from extras.tables.zones import as_tzinfo
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 # Of the other files, what may also be imported from here.
 __all__ = ["CLOCK_NAMES", "DATE_NAMES", "NOT_SENSORS", "PART_NAMES", "SENSOR_NAMES", "VALUE_NAMES"]

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from data import DAY, UserError, say
+from extras.trainer.sources import DataConfig
 
 ROUND = np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])
 ROUND = np.append(ROUND, [7200, 10800, DAY])

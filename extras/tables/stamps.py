@@ -6,12 +6,11 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from data import DAY, UserError, say
 from extras.tables.clocks import CLOCK, from_seconds, parse_clocks
 from extras.tables.months import ENGLISH, has_named_date, in_english, with_am_pm
 from extras.tables.numbers import distinct
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 MONTHS = {name[:3]: name[:3] for name in ENGLISH}  # months.py puts other languages into English
 MONTH = "|".join(MONTHS.values())

@@ -3,11 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from data import Series
+from data import DAY, Series, UserError, say
 from extras.tables.names import listed
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 _WEEK = 7 * DAY
 _NEARLY_WHOLE = 0.9  # a sum over this share of its readings is scaled up; over less, it is missing

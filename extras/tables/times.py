@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from data import UserError
 from extras.tables.clocks import (
     CLOCK,
     HALF,
@@ -40,8 +41,7 @@ from extras.tables.stamps import (
     parse_stamps,
 )
 from extras.tables.zones import converted
-from harness.console import UserError
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 # Of clocks.py and stamps.py, what may also be imported from here.
 __all__ = ["CLOCK", "DATE", "DAY_FIRST", "HALF", "MONTH", "MONTHS", "NAMED", "SPAN", "TRIPLE"]

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
-from harness.console import UserError, say
+from data import UserError, say
 
 # Many zones change their clocks together. These stand for the rest, and so are tried first.
 USUAL_ZONES = ["Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York"]

@@ -11,7 +11,7 @@ import sys
 import pytest
 import torch
 
-import pretrain
+import harness.messages
 from test_all import (  # noqa: F401
     PAPERS,
     REAL,
@@ -46,7 +46,8 @@ def help_flags(stage, *arguments):
 
 
 def copy_core(folder):
-    """A fork: the four files alone."""
+    """A fork: the project without extras/."""
+    shutil.copytree(ROOT / "harness", folder / "harness")
     for name in CORE:
         shutil.copy(ROOT / name, folder)
     return folder
@@ -66,7 +67,7 @@ def refusal(capsys, stage, *arguments):
     """The message of a command that must end as a user's mistake does."""
     capsys.readouterr()
     with pytest.raises(SystemExit) as stop:
-        pretrain.command(lambda: stage(*arguments))
+        harness.messages.command(lambda: stage(*arguments))
     output = capsys.readouterr()
     assert stop.value.code == 2 and 1 <= len(output.err.splitlines()) <= 2, output.err
     assert "validation MAE" not in output.out

@@ -6,6 +6,7 @@ import statistics
 import pytest
 import torch
 
+import harness.runs
 import pretrain
 from data import UserError
 from extras import ablate
@@ -78,7 +79,7 @@ def test_a_study_never_reports_what_other_code_computed(tmp_path, monkeypatch):
     encoder, result = (
         tmp_path / "run/seed0" / name for name in ("temporal.pt", "gwnet-temporal/best.pt")
     )
-    usual = pretrain.code_digest
+    usual = harness.runs.code_digest
     edits = []
     for module in (ablate, pretrain):
         monkeypatch.setattr(module, "code_digest", lambda name: usual(name) + "!" * (name in edits))

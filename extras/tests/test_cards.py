@@ -190,7 +190,7 @@ def test_an_encoder_that_had_not_begun_is_resumed_as_it_was_planned(flags, monke
     with stopped_in_epoch(2):
         stage1(*flags, *TINY, *trainer)
     planned = load("run/spatial.last.pt")["config"]
-    for module in "pretrain", "harness.job":  # as for a benchmark on a GPU
+    for module in "harness.experiment", "extras.trainer.job":  # as for a benchmark on a GPU
         monkeypatch.setattr(f"{module}.choose_preset", lambda *_: "paper")
     stage1(*flags, *trainer, "--resume")
     assert load("run/spatial.pt")["config"] == planned and planned["dim"] == 8

@@ -27,7 +27,7 @@ from extras.tests.support import (
     stage1,
     stage2,
 )
-from harness.machine import Machine, Run
+from extras.trainer.machine import Machine, Run
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -77,8 +77,8 @@ def on_the_stand_in(monkeypatch, unfused):
                     yield item
 
         with monkeypatch.context() as patch, StandIn() as device:
-            patch.setattr(pretrain, "choose_device", lambda wanted: META)
-            patch.setattr(pretrain, "autocast", lambda *_: nullcontext())  # meta has none
+            patch.setattr("harness.experiment.choose_device", lambda wanted: META)
+            patch.setattr("harness.experiment.autocast", lambda *_: nullcontext())  # meta has none
             validate = turn("validation")(pretrain.restoration_errors)
             patch.setattr(pretrain, "restoration_errors", validate)
             for script in pretrain, forecast:

@@ -14,15 +14,14 @@ import torch
 import data
 import forecast
 import pretrain
+from data import UserError, digest
 from extras.compat.released import ReleasedEncoder
 from extras.predictors.gwnet import GraphWaveNet
 from extras.tests.support import help_flags, help_text, stage1, stage2
-from harness.console import UserError
-from harness.files import digest
-from harness.flags import help_text as flag_help
-from harness.flags import names, spelled
-from harness.machine import Run
-from harness.table_flags import TableFlags
+from extras.trainer.flags import help_text as flag_help
+from extras.trainer.machine import Run
+from extras.trainer.table_flags import TableFlags
+from harness.arguments import names, spelled
 
 PRESETS = [name for name in get_args(get_type_hints(Run)["preset"]) if name != "auto"]
 PRESETS.remove("long")  # it differs from `small` only in numbers, most of which SIZES overrules
@@ -135,7 +134,7 @@ def inputs(tmp_path_factory):
 @pytest.fixture
 def folder(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path, dirs_exist_ok=True))
-    monkeypatch.setattr("harness.validation.TOKENS", 512)
+    monkeypatch.setattr("extras.trainer.validation.TOKENS", 512)
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
     return tmp_path
 

@@ -217,7 +217,7 @@ def test_the_cache_never_serves_what_other_code_computed(cached_fork, file, old,
 
 
 def test_unfreezing_the_encoders_in_the_code_trains_them(with_cache, cached_fork):
-    file = cached_fork / "harness/stage2.py"
+    file = cached_fork / "extras/trainer/stage2.py"
     edit(file, "requires_grad_(stage.finetune)", "requires_grad_(True)")
     assert run(cached_fork, [], CACHED)[1] != with_cache[1]
 

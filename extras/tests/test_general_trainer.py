@@ -19,10 +19,10 @@ from extras.tests.support import (
     stage2,
     weights,
 )
-from harness.job import Job
-from harness.machine import Machine, Run
-from harness.stage1 import PaperEncoder, load_pretrained
-from harness.stage2 import System
+from extras.trainer.job import Job
+from extras.trainer.machine import Machine, Run
+from extras.trainer.stage1 import PaperEncoder, load_pretrained
+from extras.trainer.stage2 import System
 from model import AutoencoderConfig, MaskedAutoencoder
 from test_all import CONFIG, CPU, NAME, TASK, both_axes, close, stopped_in_epoch
 

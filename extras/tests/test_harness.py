@@ -12,11 +12,11 @@ from torch import nn
 
 import data
 from extras.tests.support import PAPERS, TINY, array_flags, metrics, refusal, stage1, stage2
-from harness import console
-from harness.flags import layered
-from harness.growing import GrowingArrays
-from harness.muon import Muon
-from harness.sources import DataConfig, load
+from extras.trainer import console
+from extras.trainer.growing import GrowingArrays
+from extras.trainer.muon import Muon
+from extras.trainer.sources import DataConfig, load
+from harness.arguments import layered
 
 MISTAKES = [
     (stage1, "--data nowhere.npy", "no such file"),

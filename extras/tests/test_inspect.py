@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from data import UserError
 from extras.install import optional
 from extras.sources.inspect_data import inspect
-from harness.console import UserError
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from matplotlib import font_manager
 
 from extras.plots.lettering import legible, legible_ids
 from extras.sources.inspect_data import inspect
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 SHIPPED = Path(matplotlib.get_data_path(), "fonts", "ttf")
 ONLY_IN_STIX = "の"

@@ -21,12 +21,12 @@ from extras.tests.support import (
     stage2,
     stopped_in_epoch,
 )
-from harness import namesakes
-from harness.flags import names, spelled
-from harness.machine import Run
-from harness.optimizer import Schedule
-from harness.sources import DataConfig
-from harness.stage2 import Forecasting
+from extras.trainer import namesakes
+from extras.trainer.machine import Run
+from extras.trainer.optimizer import Schedule
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage2 import Forecasting
+from harness.arguments import names, spelled
 
 OURS = DataConfig, Run, Forecasting, Schedule, Serving
 LATER = sorted(names(*OURS) - namesakes._SHARED)
@@ -129,11 +129,11 @@ def test_a_changed_one_is_refused_on_resume_and_help_shows_the_predictors(flags,
 
 
 def test_a_presets_value_stays_ours(flags, monkeypatch, capsys):
-    monkeypatch.setattr("harness.stage2.STAGE_PRESETS", {"small": dict(pairs=100, batch=8)})
+    monkeypatch.setattr("extras.trainer.stage2.STAGE_PRESETS", {"small": dict(pairs=100, batch=8)})
     write_predictor(pairs=7)
     with stopped_in_epoch(2):
         stage2(*flags)
-    monkeypatch.setattr("harness.stage2.STAGE_PRESETS", {})
+    monkeypatch.setattr("extras.trainer.stage2.STAGE_PRESETS", {})
     stage2(*flags, "--resume")
     assert seen() == dict(pairs=7) and capsys.readouterr().out.count("--pairs 100: 50 train") == 2
 

@@ -16,8 +16,13 @@ import torch
 
 import data
 import forecast
+import harness.arguments
+import harness.disk
+import harness.messages
+import harness.runs
 import model
 import pretrain
+from data import UserError
 from extras.tests.support import (
     PAPERS,
     ROOT,
@@ -32,7 +37,6 @@ from extras.tests.support import (
     stage2,
     stopped_in_epoch,
 )
-from harness.console import UserError
 
 NAME = "gwnet-temporal-spatial"
 RANDOM = ["--dropout", "0.2", "--layers", "1"]
@@ -118,7 +122,7 @@ def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_p
 def test_a_kill_while_the_cache_is_half_built(unbroken, run, flags):
     shutil.rmtree(run / "cache")
     shutil.rmtree(run / NAME)
-    kill = "import os, forecast, harness.cache as cache\n"
+    kill = "import os, forecast, extras.trainer.cache as cache\n"
     kill += "cache.dump = lambda _, file: (file.write(b'half'), file.flush(), os._exit(9))\nforecast.main()"
     assert (
         python("-c", kill, *flags, *PAPERS, *SLIM, *RANDOM[:2], cwd=ROOT, check=False).returncode
@@ -133,7 +137,7 @@ def test_a_kill_while_the_cache_is_half_built(unbroken, run, flags):
 def test_ctrl_c_says_how_to_resume_and_an_unfinished_encoder_is_not_used(flags, capsys):
     with stopped_in_epoch(2):
         with pytest.raises(SystemExit) as stop:
-            pretrain.command(lambda: first(flags))
+            harness.messages.command(lambda: first(flags))
         raise KeyboardInterrupt
     assert stop.value.code == 130 and "--resume" in capsys.readouterr().err
     assert "unfinished" in refusal(capsys, second, flags, "--encoders", "temporal")
@@ -157,9 +161,9 @@ def test_resume_reports_a_finished_run_and_refuses_a_changed_one(run, flags, tmp
 def test_any_setting_of_a_users_predictor_is_a_change(tmp_path, name, was):
     last = {"kind": "forecaster", "log": [], "config": {"fingerprint": "a", name: was}}
     files = [tmp_path / "best.pt", tmp_path / "last.pt"]
-    assert pretrain.may_resume(last, files, last["config"])
+    assert harness.runs.may_resume(last, files, last["config"])
     with pytest.raises(UserError, match=f"{name} .was {was}"):
-        pretrain.may_resume(last, files, last["config"] | {name: 3})
+        harness.runs.may_resume(last, files, last["config"] | {name: 3})
 
 
 @general_trainer
@@ -263,7 +267,9 @@ def test_a_models_settings_and_the_trainings_have_no_name_in_common():
     stage_1 = data.DataArgs, pretrain.PretrainArgs, pretrain.ModelArgs
     stage_2 = data.DataArgs, forecast.ForecastArgs, model.GWNet.Config
     for classes in (stage_1, stage_2):
-        assert len(pretrain.names(*classes)) == sum(len(pretrain.names(cls)) for cls in classes)
+        assert len(harness.arguments.names(*classes)) == sum(
+            len(harness.arguments.names(cls)) for cls in classes
+        )
 
 
 @pytest.mark.parametrize("stage, name", [(first, "temporal.csv"), (second, f"{NAME}/log.csv")])
@@ -352,7 +358,7 @@ def test_torchs_own_report_of_a_full_disk_is_one_and_no_other_error_is(tmp_path)
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with pytest.raises(UserError, match="could not write"):
-        pretrain.write(tmp_path / "a.pt", lambda _: torch.save(torch.ones(9999), Full()))
+        harness.disk.write(tmp_path / "a.pt", lambda _: torch.save(torch.ones(9999), Full()))
     with pytest.raises(RuntimeError, match="shapes"):
-        pretrain.write(tmp_path / "a.pt", lambda _: torch.ones(2, 3) @ torch.ones(2, 3))
+        harness.disk.write(tmp_path / "a.pt", lambda _: torch.ones(2, 3) @ torch.ones(2, 3))
     assert not list(tmp_path.iterdir())

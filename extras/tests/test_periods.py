@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from data import Series
+from data import Series, UserError
 from extras.portable.periods import Period, find_period
 from extras.tests.support import REAL, needs_real_data
-from harness.console import UserError
-from harness.sources import DataConfig, load
+from extras.trainer.sources import DataConfig, load
 
 
 def network(day=48, weekdays=7, weeks=4, sensors=6, level=200.0, seed=0):

@@ -7,11 +7,12 @@ from pathlib import Path
 import pytest
 import torch
 
-import pretrain
+import harness.devices
+from data import UserError
 from extras.tests.support import PAPERS, ROOT, TINY, array_flags, python, refusal, stage1, stage2
-from harness import locks
-from harness.console import UserError, command
-from harness.machine import Machine, Run
+from extras.trainer import locks
+from extras.trainer.machine import Machine, Run
+from harness.messages import command
 
 
 @pytest.fixture(params=[[], ["--memory", 1]], ids=["script", "general trainer"])
@@ -117,13 +118,13 @@ def test_one_named_gpu_is_refused_for_several_processes(monkeypatch):
 @pytest.mark.parametrize("has_nccl, backend", [(True, "nccl"), (False, "gloo")])
 def test_gpus_without_nccl_take_gloo_and_wait_long(gpus, monkeypatch, has_nccl, backend):
     asked = []
-    monkeypatch.setattr(pretrain, "WORLD", 2)
-    monkeypatch.setattr(pretrain.dist, "is_nccl_available", lambda: has_nccl)
+    monkeypatch.setattr(harness.devices, "WORLD", 2)
+    monkeypatch.setattr(harness.devices.dist, "is_nccl_available", lambda: has_nccl)
     monkeypatch.setattr(
-        pretrain.dist, "init_process_group", lambda b, timeout: asked.append((b, timeout))
+        harness.devices.dist, "init_process_group", lambda b, timeout: asked.append((b, timeout))
     )
     gpus()
-    pretrain.start_processes(torch.device("cuda:0"), "float32")
+    harness.devices.start_processes(torch.device("cuda:0"), "float32")
     assert asked[0][0] == backend and asked[0][1].total_seconds() > 3600
 
 

@@ -8,7 +8,7 @@ import pretrain
 from extras import plots
 from extras.plots.views import view
 from extras.tests.support import array_flags, refusal, stage1, stage2
-from harness.job import Job
+from extras.trainer.job import Job
 
 BRIEF = ["--preset", "small", "--epochs", 1, "--steps", 2]
 SMALL = [*BRIEF, "--dim", 16, "--tokens", 128]

@@ -24,9 +24,9 @@ from extras.tests.support import (
     stage1,
     stage2,
 )
-from harness.flags import build, layered, names
-from harness.optimizer import Schedule
-from harness.sources import DataConfig, load
+from extras.trainer.optimizer import Schedule
+from extras.trainer.sources import DataConfig, load
+from harness.arguments import build, layered, names
 from model import AutoencoderConfig, Batch, GWNet, Task, TransformerLayer, diffuse, transitions
 
 BRIEF = ["--preset", "small", "--epochs", 1, "--steps", 3]

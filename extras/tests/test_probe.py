@@ -5,7 +5,7 @@ import torch
 
 from extras import probe
 from extras.tests.support import PAPERS, SLIM, TINY, array_flags, stage1, stage2
-from harness.job import Job
+from extras.trainer.job import Job
 
 
 def test_a_probe_reads_what_is_there_and_nothing_else(tmp_path):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
-from data import Series, Timeline
+from data import Series, Timeline, UserError
 from extras.portable.forecaster import SHIPPED
 from extras.portable.periods import Period
 from extras.serve import models
@@ -16,7 +16,6 @@ from extras.serve.baselines import Baselines
 from extras.serve.output import as_number
 from extras.tests.support import metrics, refusal, stage1, stage2
 from forecast import predict
-from harness.console import UserError
 
 MEANS = {"Ring": 3000.0, "Bridge": 400.0, "Lane": 3.0, "=$x$": 60.0}
 BRIEFLY = ["--preset", "small", "--epochs", "1", "--steps", "3"]

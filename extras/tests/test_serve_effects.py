@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 import torch
 
+from data import UserError
 from extras.serve.effects.days import _easter
 from extras.serve.score import evaluate
 from extras.tests.support import ROOT
 from forecast import predict
-from harness.console import UserError
 
 OFF = ["2024-01-15", "2024-02-07", "2024-02-27", "2024-03-12"]
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from data import UserError
 from extras.serve.score import evaluate
 from extras.tests.test_serve_effects import city, drawn, forecast, share
-from harness.console import UserError
 
 
 def notes(result):

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from babel.dates import format_date
 
+from data import UserError
 from extras.tables import months, series, zones
 from extras.tests.test_table_layouts import COUNTS, DAYS, HOURS, assert_read, day_rows, long, wide
-from harness.console import UserError
-from harness.sources import DataConfig, load
+from extras.trainer.sources import DataConfig, load
 
 CLEAN = wide(Aika=HOURS).to_csv(index=False)
 DATES = pd.date_range("2024-10-20", periods=72)

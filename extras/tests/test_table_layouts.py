@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from data import UserError
 from extras.sources.readers import read_frame
-from harness.console import UserError
-from harness.sources import DataConfig, load
+from extras.trainer.sources import DataConfig, load
 
 HOURS = pd.date_range("2024-05-13", periods=72, freq="h")
 RANDOM = np.random.default_rng(0)

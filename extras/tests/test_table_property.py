@@ -5,9 +5,9 @@ import os
 import numpy as np
 import pytest
 
+from data import UserError
 from extras.tests.table_writers import LAYOUTS, random_truth, save
-from harness.console import UserError
-from harness.sources import DataConfig, load
+from extras.trainer.sources import DataConfig, load
 
 SEEDS = int(os.environ.get("STDMAE_TEST_SEEDS", 36))
 

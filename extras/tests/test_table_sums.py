@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from data import UserError
 from extras.sources.readers import read_frame
-from harness.console import UserError
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 RANDOM = np.random.default_rng(0)
 QUARTERS = pd.date_range("2024-05-06", periods=21 * 96, freq="15min", name="time")

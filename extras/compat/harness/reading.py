@@ -11,7 +11,7 @@ from data import MOST_SENSORS as MOST_SENSORS
 from data import UserError, array_series, check_size, read_array, read_graph  # noqa: F401
 from data import read_pems_edges as read_pems_edges
 from extras.sources.download import download
-from harness.sources import apply_flags  # noqa: F401
+from extras.trainer.sources import apply_flags  # noqa: F401
 
 MOST_READINGS = 2e9
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from data import DAY
 from extras.portable.periods import Period
 from extras.serve.effects.covariates import NEIGHBOURS, comes_in_bursts, covariate_effects
 from extras.serve.effects.days import Days, holiday_groups, yearly_groups
 from extras.serve.effects.known import Known
-from harness.data_flags import DAY
 
 CELLS_AT_ONCE = 2**20  # of step and sensor
 MOST_SENSORS_AT_ONCE = 64

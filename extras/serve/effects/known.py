@@ -12,14 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from data import Series
+from data import DAY, Series, UserError
 from extras.install.optional import require
 from extras.serve import clock, inputs
 from extras.serve.inputs import listed
-from harness.console import UserError
-from harness.data_flags import DAY
-from harness.flags import Settings
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
+from harness.arguments import Settings
 
 MOST_COVARIATES = 32
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")

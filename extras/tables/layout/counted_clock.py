@@ -7,12 +7,11 @@ dag,tid,A
 import numpy as np
 import pandas as pd
 
+from data import DAY, UserError
 from extras.tables.clocks import LAST_HOUR, MINUTE_WORDS, SECOND_WORDS, covers, follows_a_curve
 from extras.tables.layout.date_parts import is_even
 from extras.tables.names import has_word, names_an_id
 from extras.tables.numbers import as_floats, whole_numbers
-from harness.console import UserError
-from harness.data_flags import DAY
 
 SLOT_WORDS = r"slot|step|bin|quarter|interval\w*|period\w*|tranche|franja"
 

@@ -10,16 +10,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from data import Series
+from data import Series, UserError, say
 from extras.tables.layout import long, wide
 from extras.tables.layout.date_parts import is_even, undated_parts
 from extras.tables.layout.table import Table
 from extras.tables.names import ID_WORDS, PLAIN_SENSOR_NAMES, has_word, names_a_step, names_an_id
 from extras.tables.numbers import as_floats, as_text, holds_numbers, whole_numbers
 from extras.tables.times import Times, free_columns
-from harness.console import UserError, say
-from harness.sources import DataConfig
-from harness.table_flags import Layout
+from extras.trainer.sources import DataConfig
+from extras.trainer.table_flags import Layout
 
 MOST_COLUMNS = 50  # a wider table is searched only if it names an id
 # The least share of (sensor, step) pairs with a row, for a column without a telling name.

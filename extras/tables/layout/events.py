@@ -7,15 +7,14 @@ time,lane,speed
 import numpy as np
 import pandas as pd
 
-from data import Series
+from data import Series, UserError, say
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
 from extras.tables.names import natural_order
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import given_columns
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 _ALL = "count"  # the id of the one sensor, if no column names any
 

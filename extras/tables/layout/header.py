@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from data import UserError, say
 from extras.tables.clocks import is_clock
 from extras.tables.files import NoRows
 from extras.tables.names import CLOCK_NAMES, CODE_WORDS, DATE_NAMES, has_word, visible
 from extras.tables.numbers import as_floats, as_text, is_blank, is_number
 from extras.tables.stamps import is_date
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 BLANK, NUMBER, TIME, TEXT = range(4)
 TOP = 60  # the header is among this many rows

@@ -8,7 +8,7 @@ import re
 
 import pandas as pd
 
-from data import Series
+from data import Series, UserError, say
 from extras.tables.columns import FEW_CODES, conventional_reading, is_code, is_sensor
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
@@ -19,8 +19,7 @@ from extras.tables.plausible import check_long
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import find_sensor_columns
 from extras.tables.times import Times
-from harness.console import UserError, say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 
 def recognise(table: Table, cfg: DataConfig) -> Series | None:

@@ -10,11 +10,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from data import DAY, UserError, say
 from extras.tables.names import has_word
 from extras.tables.times import Times
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 SERVICE_WORDS = r"service|servicio|servizio|operating|business|exploitation|betriebs\w+|verkehrstag"
 CLOCK_CHANGE = 3600  # the clock may go back by this much within an ordinary day

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from data import DAY, UserError, say
 from extras.tables.clocks import LAST_HOUR, STEPS_A_DAY, follows_a_curve
 from extras.tables.layout.date_parts import NAMES
 from extras.tables.layout.times_across import TIME, VALUE, made_long
@@ -18,9 +19,7 @@ from extras.tables.names import PLACE_WORDS, has_word, names_an_id
 from extras.tables.notes import silently
 from extras.tables.numbers import as_floats
 from extras.tables.times import find_times
-from harness.console import UserError, say
-from harness.data_flags import DAY
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 HOUR_WORDS = f"{NAMES['hour']}|hours|he|uhr|u|kl"
 FEWEST_STEPS = 6

@@ -8,12 +8,12 @@ import re
 
 import pandas as pd
 
+from data import say
 from extras.tables.clocks import is_clock
 from extras.tables.names import TOTAL, VALUE_NAMES, listed
 from extras.tables.numbers import is_numeric
 from extras.tables.stamps import is_date
-from harness.console import say
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 TIME = "time of reading"  # the two columns that a table gains as it is made long
 VALUE = "value"

@@ -6,7 +6,7 @@ time,A,B
 
 import numpy as np
 
-from data import Series, check_size
+from data import Series, UserError, check_size
 from extras.tables.calendars import without_calendar
 from extras.tables.columns import note_doubtful, sensor_columns
 from extras.tables.grid import on_grid
@@ -15,8 +15,7 @@ from extras.tables.layout.table import Table, show_work
 from extras.tables.markers import to_readings
 from extras.tables.names import listed
 from extras.tables.plausible import check_wide
-from harness.console import UserError
-from harness.sources import DataConfig
+from extras.trainer.sources import DataConfig
 
 
 def recognise(table: Table, cfg: DataConfig) -> Series:

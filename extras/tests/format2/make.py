@@ -26,11 +26,11 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from harness.optimizer import Optimizer
 
 import data
 import forecast
 import pretrain
-from harness.optimizer import Optimizer
 
 ROOT = Path(data.__file__).parent
 CORE = ("model", "data", "pretrain", "forecast")

@@ -5,9 +5,17 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from harness.console import UserError, say  # noqa: F401 (released here)
-from harness.ranks import by_first
-from pretrain import Busy, can_lock, claim, try_lock  # noqa: F401 (released here)
+from data import (
+    UserError,  # noqa: F401 (released here)
+    say,  # noqa: F401 (released here)
+)
+from extras.trainer.ranks import by_first
+from harness.disk import (
+    Busy,  # noqa: F401 (released here)
+    can_lock,  # noqa: F401 (released here)
+    claim,  # noqa: F401 (released here)
+    try_lock,  # noqa: F401 (released here)
+)
 
 POLL = 0.5  # seconds between tries: in Python, so that Ctrl-C is heard and no collective times out
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from data import released
-from harness.machine import Machine
-from harness.muon import Muon
+from extras.trainer.machine import Machine
+from extras.trainer.muon import Muon
 from pretrain import TrainingArgs, inner_matrices, rate_factor
 
 

@@ -14,24 +14,26 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from harness.checkpoints import FORMAT, load_checkpoint, load_if_there
-from harness.console import PROJECT, UserError, progress
-from harness.files import write
-from harness.flags import Settings
-from harness.job import Job
-from harness.namesakes import _SHARED, _set_aside
-from harness.optimizer import Optimizer, Schedule
-from harness.ranks import by_first, from_all
-from pretrain import (
-    best,
+from data import PROJECT, UserError
+from extras.trainer.checkpoints import load_if_there
+from extras.trainer.files import write
+from extras.trainer.job import Job
+from extras.trainer.namesakes import _SHARED, _set_aside
+from extras.trainer.optimizer import Optimizer, Schedule
+from extras.trainer.ranks import by_first
+from harness.arguments import Settings
+from harness.devices import from_all
+from harness.logs import best, describe_best, write_logs
+from harness.messages import progress
+from harness.runs import (
+    FORMAT,
     check_run_files,
     code_digest,
     code_version,
-    describe_best,
+    load_checkpoint,
     may_resume,
-    seed_epoch,
-    write_logs,
 )
+from pretrain import seed_epoch
 
 CHECK_EVERY = 100  # steps between looks at the loss, each of which waits for the GPU
 
@@ -219,7 +221,7 @@ def _states_of_a_script(last: Settings) -> list[Settings]:
 
 def _code_version(model: nn.Module) -> Settings:
     """The four files' version, with the general trainer's files and those of the model."""
-    paths = {*PROJECT.glob("harness/*.py")}
+    paths = {*PROJECT.glob("extras/trainer/*.py")}
     for kind in {base for module in model.modules() for base in type(module).__mro__}:
         file = Path(getattr(sys.modules.get(kind.__module__), "__file__", None) or "")
         if file.is_relative_to(PROJECT / "extras"):

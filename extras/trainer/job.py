@@ -10,26 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from data import BENCHMARKS, Timeline, read_benchmark, split_windows
-from harness.console import UserError, say
-from harness.files import digest
-from harness.flags import Settings, build, names
-from harness.idle import note_unused
-from harness.machine import Machine, Run
-from harness.ranks import WORLD, by_first
-from harness.seams import extra
-from harness.sources import DataConfig, load
-from pretrain import (
-    allowed_history,
-    choose_preset,
-    data_args,
-    describe_task,
-    encoder_files,
-    latest_encoder,
-    load_checkpoint,
-    may_resume,
-    run_folder,
-)
+from data import BENCHMARKS, WORLD, Timeline, UserError, digest, read_benchmark, say, split_windows
+from extras.trainer.idle import note_unused
+from extras.trainer.machine import Machine, Run
+from extras.trainer.ranks import by_first
+from extras.trainer.seams import extra
+from extras.trainer.sources import DataConfig, load
+from harness.arguments import Settings, build, names
+from harness.experiment import choose_preset, data_args, run_folder
+from harness.runs import encoder_files, latest_encoder, load_checkpoint, may_resume
+from pretrain import allowed_history, describe_task
 
 
 class Job:

@@ -10,9 +10,9 @@ from typing import IO, BinaryIO
 import numpy as np
 from torch import Tensor
 
-from harness.files import write
-from harness.flags import Settings
-from harness.ranks import RANK
+from data import RANK
+from extras.trainer.files import write
+from harness.arguments import Settings
 
 
 class GrowingArrays(ExitStack):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from data import released
-from harness.flags import Settings
-from harness.job import Job
+from extras.trainer.job import Job
+from harness.arguments import Settings
 
 TOKENS = 2**17  # in the sample
 PIECE_TOKENS = 2**12  # on any device: a piece is a puzzle, and the score depends on which they are

@@ -7,11 +7,11 @@ without effect, and why. The same for the data flags and the schedule is here.
 from collections.abc import Iterable
 from typing import Any
 
-from harness.console import say
-from harness.flags import Settings, names, spelled
-from harness.seams import PAPER_PRESETS
-from harness.table_flags import TableFlags
-from pretrain import idle_data_flags, idle_training_flags
+from data import say
+from extras.trainer.seams import PAPER_PRESETS
+from extras.trainer.table_flags import TableFlags
+from harness.arguments import Settings, names, spelled
+from harness.experiment import idle_data_flags, idle_training_flags
 
 Reasons = dict[str, str]  # a flag's name → why it has no effect
 TABLE_FLAGS = {"time_column", "sensor_column", "keep_columns", "drop_columns", "header"}

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from harness.ranks import by_first
-from pretrain import FORMAT as FORMAT
-from pretrain import Settings, read_checkpoint
-from pretrain import load_checkpoint as load_checkpoint
+from extras.trainer.ranks import by_first
+from harness.arguments import Settings
+from harness.runs import FORMAT as FORMAT
+from harness.runs import load_checkpoint as load_checkpoint
+from harness.runs import read_checkpoint
 
 
 def load_if_there(path: Path, kind: str) -> Settings | None:

@@ -19,12 +19,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness.console import PROJECT, UserError, say
-from harness.files import digest, write_alone
-from harness.job import Job
-from harness.locks import lock
-from harness.pretrained import weights_digest
-from harness.ranks import RANK, by_first
+from data import PROJECT, RANK, UserError, digest, say
+from extras.trainer.job import Job
+from extras.trainer.locks import lock
+from extras.trainer.pretrained import weights_digest
+from extras.trainer.ranks import by_first
+from harness.disk import write as write_alone
 
 PROBES = 4  # windows that are computed afresh
 WAIT = 7 * 86400  # seconds to wait for another run that is filling the same folder

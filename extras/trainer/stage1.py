@@ -13,19 +13,23 @@ from torch import Generator, Tensor, nn
 
 import pretrain as script
 from data import DAY, WORLD, Timeline, say
-from harness import seams
-from harness.checkpoints import family_of, load_checkpoint, load_if_there
-from harness.console import _about_the_trainer, announce
-from harness.flags import Settings, build, layered, names, parse
-from harness.idle import idle_reasons, note_idle
-from harness.job import Job, inspect_data
-from harness.locks import lock
-from harness.machine import Machine, Run
-from harness.optimizer import Schedule
-from harness.pretrained import Pretrained
-from harness.record import Record
-from harness.sources import DataConfig
-from harness.validation import mean_errors
+from extras.trainer import seams
+from extras.trainer.checkpoints import family_of, load_if_there
+from extras.trainer.console import _about_the_trainer, announce
+from extras.trainer.flags import parse
+from extras.trainer.idle import idle_reasons, note_idle
+from extras.trainer.job import Job, inspect_data
+from extras.trainer.locks import lock
+from extras.trainer.machine import Machine, Run
+from extras.trainer.optimizer import Schedule
+from extras.trainer.pretrained import Pretrained
+from extras.trainer.record import Record
+from extras.trainer.sources import DataConfig
+from extras.trainer.validation import mean_errors
+from harness.arguments import Settings, build, layered, names
+from harness.devices import from_all
+from harness.experiment import run_folder
+from harness.runs import load_checkpoint
 from model import MaskedAutoencoder, Task
 
 # ---- Settings: each field is a flag. A preset overrides its default, and a flag overrides both ---
@@ -230,7 +234,7 @@ def validate_encoder(encoder: Any, job: Job) -> Settings:
     timeline = job.timeline.scaled(encoder.task.mean, encoder.task.std)
     with job.machine.autocast():
         scores = script.restoration_errors(encoder, timeline, job.val, encoder.task.std)
-    return script.from_all(scores)[0]
+    return from_all(scores)[0]
 
 
 def _validate_rows(encoder: Any, job: Job) -> Settings:
@@ -299,7 +303,7 @@ def pretrain(argv: Sequence[str] | None = None, reason: str = "this call") -> No
     flags = parse(argv, __doc__, FLAGS, PaperEncoder.presets, more=seams.encoder_flags)
     if flags.get("inspect"):
         return inspect_data(flags)
-    follow = script.run_folder(flags) if flags.get("resume") else None
+    follow = run_folder(flags) if flags.get("resume") else None
     job = Job(flags, not flags.get("overwrite"), follow)
     masks = job.possible("masks", build(Pretraining, flags).masks)
     with ExitStack() as locks:

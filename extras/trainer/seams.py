@@ -1,4 +1,4 @@
-"""The only ways from harness/ into extras/. They import late, so that it also runs without."""
+"""The general trainer's ways to the encoders and predictors, which build on it and so come late."""
 
 from functools import partial
 from typing import Any
@@ -7,7 +7,7 @@ from data import PROJECT, outside, released
 from pretrain import RECIPES
 
 EXTRAS = PROJECT / "extras"
-PACKAGE = __name__.removesuffix("harness.seams")  # "stdmae." once installed, and "" in a checkout
+PACKAGE = __name__.removesuffix("extras.trainer.seams")  # "stdmae." once installed
 PAPER_PRESETS = tuple(name for name in RECIPES if " " not in name)
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from data import BENCHMARKS, UserError, say
-from forecast import finished_encoder
-from harness.checkpoints import family_of
-from harness.job import Job
-from harness.sources import DataConfig, load
-from pretrain import Settings, build, describe_task
+from extras.trainer.checkpoints import family_of
+from extras.trainer.job import Job
+from extras.trainer.sources import DataConfig, load
+from harness.arguments import Settings, build
+from harness.runs import finished_encoder
+from pretrain import describe_task
 
 _STRETCH = 24  # steps that are compared at once: so many varied readings never agree by chance
 _PROBED_SENSORS = 64

@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 from data import digest as digest
 from data import released
-from harness.ranks import by_first
-from pretrain import rename as rename
-from pretrain import write as write_alone
+from extras.trainer.ranks import by_first
+from harness.disk import rename as rename
+from harness.disk import write as write_alone
 
 
 def write(path: Path, fill: Callable[[BinaryIO], object]) -> None:

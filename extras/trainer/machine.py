@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from data import RANK, WORLD, UserError, released
-from pretrain import RunArgs, autocast, choose_device, from_all, progress, start_processes
+from harness.arguments import RunArgs
+from harness.devices import autocast, choose_device, from_all, start_processes
+from harness.messages import progress
 
 # `room` is how many numbers a piece's largest activation may hold. Training keeps many such.
 BYTES_A_NUMBER = 256

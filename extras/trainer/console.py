@@ -9,10 +9,10 @@ from torch import nn
 
 from data import PROJECT, released, say
 from data import UserError as UserError
+from harness.messages import command as command
+from harness.messages import progress as progress
+from harness.messages import stop as stop
 from model import GWNet, MaskedAutoencoder
-from pretrain import command as command
-from pretrain import progress as progress
-from pretrain import stop as stop
 
 
 def _written_as(model: nn.Module) -> tuple[str, Path]:
@@ -30,7 +30,7 @@ def announce(role: str, model: nn.Module) -> None:
 
 def _about_the_trainer(script: str, reason: str, models: Sequence[nn.Module]) -> str:
     """Why `script` handed this run over, what it trains, and whether edits reach that."""
-    lines = [f"note: {reason} takes the general trainer in harness/, not the loop of {script}."]
+    lines = [f"note: {reason} takes the general trainer in extras/, not the loop of {script}."]
     all_of_model_py = True
     for model in models:
         name, file = _written_as(model)

@@ -6,16 +6,15 @@ from typing import Any
 import torch
 
 from data import released
-from pretrain import muon_step
+from pretrain import muon_steps
 
 
 class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    muon_step(weight, self.state[weight], group)
+            weights = [weight for weight in group["params"] if weight.grad is not None]
+            muon_steps(weights, [self.state[weight] for weight in weights], group)
 
 
 __getattr__ = partial(released, __name__)

@@ -9,9 +9,10 @@ from functools import cache, partial
 from typing import Any, NoReturn, get_type_hints
 
 from data import released
-from pretrain import Settings, argument_options, checked, names, spelled, stop
-from pretrain import build as build
-from pretrain import layered as layered
+from harness.arguments import Settings, argument_options, checked, names, spelled
+from harness.arguments import build as build
+from harness.arguments import layered as layered
+from harness.messages import stop
 
 
 class Parser(argparse.ArgumentParser):

@@ -13,22 +13,23 @@ from torch import Tensor, nn
 
 import forecast as script
 from data import Timeline, calendar, say, score
-from harness import results, seams
-from harness.cache import Cache
-from harness.console import _about_the_trainer, announce
-from harness.flags import Settings, build, layered, overlaid, parse, peek
-from harness.idle import forecasting_reasons, note_idle, note_unused
-from harness.job import Job, inspect_data
-from harness.locks import lock
-from harness.machine import Machine, Run
-from harness.namesakes import _only_ours, _set_aside, _taken
-from harness.optimizer import Schedule
-from harness.pretrained import load_encoders
-from harness.record import Record
-from harness.sources import DataConfig
-from harness.stage1 import Mask, encoder_class, restore_encoder
+from extras.trainer import results, seams
+from extras.trainer.cache import Cache
+from extras.trainer.console import _about_the_trainer, announce
+from extras.trainer.flags import overlaid, parse, peek
+from extras.trainer.idle import forecasting_reasons, note_idle, note_unused
+from extras.trainer.job import Job, inspect_data
+from extras.trainer.locks import lock
+from extras.trainer.machine import Machine, Run
+from extras.trainer.namesakes import _only_ours, _set_aside, _taken
+from extras.trainer.optimizer import Schedule
+from extras.trainer.pretrained import load_encoders
+from extras.trainer.record import Record
+from extras.trainer.sources import DataConfig
+from extras.trainer.stage1 import Mask, encoder_class, restore_encoder
+from harness.arguments import Settings, build, layered
+from harness.experiment import run_folder
 from model import Batch, Forecaster, GWNet, Task
-from pretrain import run_folder
 
 # ---- Settings: each field is a flag. A preset overrides its default, and a flag overrides both ---
 

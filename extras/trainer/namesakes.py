@@ -6,7 +6,7 @@ that name has no flag: it keeps its default or the preset's value, and is stored
 
 from typing import Any
 
-from harness.flags import Settings, names
+from harness.arguments import Settings, names
 
 _OURS = "stdmae."
 # Stage 2's flags in the first release. A predictor's field of such a name shares our value.

@@ -7,7 +7,7 @@ import torch.distributed as dist
 
 from data import RANK
 from data import WORLD as WORLD
-from pretrain import from_all as from_all
+from harness.devices import from_all as from_all
 
 Result = TypeVar("Result")
 

@@ -11,10 +11,10 @@ import numpy as np
 import data
 from data import DataArgs, Series, released
 from data import array_series as array_series
-from harness.data_flags import DataFlags
-from harness.flags import Parser
-from harness.seams import extra
-from pretrain import NotHere, Settings, argument_options, build, names, spelled
+from extras.trainer.data_flags import DataFlags
+from extras.trainer.flags import Parser
+from extras.trainer.seams import extra
+from harness.arguments import NotHere, Settings, argument_options, build, names, spelled
 
 
 @dataclass

@@ -11,17 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from data import released, score
-from forecast import report, save_metrics
-from harness.console import say
-from harness.files import write
-from harness.flags import Settings
-from harness.growing import GrowingArrays
-from harness.job import Job
-from harness.namesakes import _set_aside, _taken
-from harness.pretrained import outermost, weights_digest
-from harness.ranks import by_first
-from harness.record import Record
+from data import released, say, score
+from extras.trainer.files import write
+from extras.trainer.growing import GrowingArrays
+from extras.trainer.job import Job
+from extras.trainer.namesakes import _set_aside, _taken
+from extras.trainer.pretrained import outermost, weights_digest
+from extras.trainer.ranks import by_first
+from extras.trainer.record import Record
+from forecast import report
+from harness.arguments import Settings
+from harness.logs import save_metrics
 
 FILES = ("best.pt", "last.pt", "log.csv", "test.npz", "metrics.json")
 

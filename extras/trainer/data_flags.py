@@ -7,7 +7,7 @@ from typing import Literal
 from data import DAY as DAY
 from data import SECONDS as SECONDS
 from data import DataArgs, parse_split, released
-from harness.table_flags import TableFlags
+from extras.trainer.table_flags import TableFlags
 
 
 @dataclass

@@ -9,16 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Series, Timeline
-from forecast import open_encoder
-from harness.console import UserError, say
-from harness.files import digest
-from harness.flags import Settings, build, spelled
-from harness.job import Job
-from harness.machine import Machine, Run
-from harness.ranks import by_first
-from harness.sources import DataConfig, apply_flags
-from harness.transfer import _borrow
+from data import Series, Timeline, UserError, digest, say
+from extras.trainer.job import Job
+from extras.trainer.machine import Machine, Run
+from extras.trainer.ranks import by_first
+from extras.trainer.sources import DataConfig, apply_flags
+from extras.trainer.transfer import _borrow
+from harness.arguments import Settings, build, spelled
+from harness.runs import open_encoder
 
 CHECKED = ("history", "mask_ratio")  # stage 1's flags that stage 2 accepts too, and compares
 

@@ -1,0 +1,60 @@
+"""What the user sees: progress, and mistakes without a traceback."""
+
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import torch.distributed as dist
+from torch import nn
+
+from data import RANK, UserError
+
+EXPLAINED = {  # words in one of torch's errors → the cause and the remedy
+    "out of memory|can't allocate": "memory ran out: raise --accumulate; if encoding, --memory 1",
+    "loading state_dict": "a checkpoint does not fit the model: it is damaged, or from other code",
+    "C\\+\\+ compiler|triton|torch.compile": "torch cannot compile here: leave --compile out",
+    "by peer": "this process lost another process, whose own message names the cause",
+}
+
+
+def size_of(model: nn.Module) -> int:
+    return sum(weight.numel() for weight in model.parameters())
+
+
+def progress(items: Sequence[Any], label: str) -> Iterator[Any]:
+    """Show the time that a loop has left: in place on a terminal, else every half minute."""
+    begun = shown = time.monotonic()
+    terminal = sys.stdout.isatty()
+    for done, item in enumerate(items, 1):
+        yield item
+        if RANK == 0 and time.monotonic() - shown > (0.5 if terminal else 30):
+            shown = time.monotonic()
+            left = round((shown - begun) / done * (len(items) - done))
+            line = f"  {label}: {done}/{len(items)}, {left // 60}:{left % 60:02} left"
+            print(line, end="\033[K\r" if terminal else "\n", flush=True)
+    if terminal:
+        print("\033[K", end="")
+
+
+def stop(message: str, status: int = 2) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(status)
+
+
+def command(stage: Callable[[], None]) -> None:
+    """Run a stage from the command line, where a mistake is a message and not a traceback."""
+    try:
+        stage()
+    except KeyboardInterrupt:
+        stop("\nstopped: add --resume to the same command to go on", 130)
+    except (UserError, OSError) as error:
+        stop(f"error: {error}")
+    except RuntimeError as error:
+        for words, explanation in EXPLAINED.items():
+            if re.search(words, str(error)):
+                stop(f"error: {explanation}\n({' '.join(str(error).split())[:200]})")
+        raise
+    if dist.is_initialized():
+        dist.destroy_process_group()
