@@ -13,6 +13,8 @@ import numpy as np
 from data import Series, UserError, say
 from extras.install.optional import require
 from extras.serve import target
+from extras.serve.bounded import _Bounded
+from extras.serve.picture import figure_of
 from extras.tables.zones import as_tzinfo
 
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -24,15 +26,9 @@ Columns = list[tuple[str, np.ndarray]]  # each with its name
 
 
 @dataclass
-class Forecast(Series):
+class Forecast(_Bounded):
     """`values` is (horizon, sensors), and NaN for a sensor that has no forecast."""
 
-    lower: np.ndarray | None = None  # the interval, if a level was asked for
-    upper: np.ndarray | None = None
-    stamps: list[str] = field(default_factory=list)  # `times` as text, with their offsets from UTC
-    # The lower and the upper bound for each level. `lower` and `upper` are those of the first.
-    intervals: dict[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    actual: np.ndarray | None = None  # with `at`, what followed: NaN where that is unknown
     notes: list[str] = field(default_factory=list)  # of `predict`: all that it said, or would have
     recent: Series | None = field(default=None, repr=False)  # the readings that it follows
 
@@ -61,8 +57,6 @@ class Forecast(Series):
     def plot(self, sensors: Sequence[str] | str = (), title: str = "") -> Any:
         """A matplotlib figure of these sensors, or else of up to six of all sizes."""
         require("plots", "plot()", "matplotlib")
-        from extras.serve.picture import figure_of
-
         names = [sensors] if isinstance(sensors, str) else list(map(str, sensors))
         if unknown := [name for name in names if name not in self.ids]:
             raise UserError(f"there is no sensor {unknown[0]}: see the forecast's ids")
