@@ -10,8 +10,9 @@ from data import UserError, say
 from extras.serve import picture, target
 from extras.serve.effects.known import input_files
 from extras.serve.models import SHIPPED, Untrained
-from extras.serve.output import check_target, write_csv
+from extras.serve.output import _content, _save, check_target
 from extras.serve.predict import answer, understand
+from extras.serve.receipts import _is_as_written
 from extras.serve.score import run_score
 from harness.arguments import Settings
 from harness.messages import stop
@@ -41,7 +42,7 @@ def run_predict(flags: Settings) -> None:
 
 
 def _stale(to: Path) -> str:
-    return f"\n{to} is stale: it holds an earlier forecast" if target.is_forecast(to) else ""
+    return f"\n{to} is stale: it holds an earlier forecast" if _is_as_written(to) else ""
 
 
 def _forecast_to(to: Path, flags: Settings) -> None:
@@ -51,11 +52,15 @@ def _forecast_to(to: Path, flags: Settings) -> None:
     request = understand(source, flags)
     beside = target.picture_path(to)
     can_draw = find_spec("matplotlib") is not None
-    target.check_free(to, can_draw, sources, request.cfg.horizon, flags.get("overwrite", False))
+    overwrite = flags.get("overwrite", False)
+    target.check_free(to, can_draw, sources, request.cfg.horizon, overwrite)
     only_drawn = beside and can_draw and not request.level and isinstance(request.model, Untrained)
     if only_drawn:
         request = request._replace(level=DRAWN_LEVEL)
     result = answer(request)
+    content = _content(replace(result, lower=None, upper=None) if only_drawn else result, to)
+    if not overwrite:
+        target._check_succession(to, content)
 
     if beside and can_draw:  # first, so that the table is stale after any failure
         by = "encoders pre-trained on simulated data" if source == SHIPPED else source
@@ -66,4 +71,4 @@ def _forecast_to(to: Path, flags: Settings) -> None:
     elif beside:
         older = f" ({beside} shows an earlier one)" if target.is_our_picture(beside, True) else ""
         say(f"for a picture of the forecast: pip install matplotlib{older}")
-    write_csv(replace(result, lower=None, upper=None) if only_drawn else result, to, flags["data"])
+    _save(result, to, content)

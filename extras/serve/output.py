@@ -78,14 +78,20 @@ def write_csv(result: Series, path: Path, source: str) -> None:
     The ending of `path` may ask for another format than CSV.
     """
     check_target(path, source)
+    _save(result, path, _content(result, path))
+
+
+def _content(result: Series, path: Path) -> bytes:
     columns = _columns(result)
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
-        content = _workbook(result, columns)
-    elif suffix == ".parquet":
-        content = _parquet(result, columns)
-    else:
-        content = _text(result, columns, "\t" if suffix == ".tsv" else ",")
+        return _workbook(result, columns)
+    if suffix == ".parquet":
+        return _parquet(result, columns)
+    return _text(result, columns, "\t" if suffix == ".tsv" else ",")
+
+
+def _save(result: Series, path: Path, content: bytes) -> None:
     target.deliver(path, lambda file: file.write(content))
     say(f"wrote {len(result.values)} steps x {len(result.ids)} sensors to {path}")
 
@@ -149,8 +155,12 @@ def _parquet(result: Series, columns: Columns) -> bytes:
     names, arrays = zip(*columns, strict=True)
     first = pyarrow.array(_first_column(result))
     if result.zone and result.times is not None:
-        first = pyarrow.array(row_labels(result)).cast(pyarrow.timestamp("s", result.zone))
-    table = pyarrow.table([first, *arrays], names=[_first_heading(result), *names])
+        zoned = pyarrow.timestamp("s", as_tzinfo(result.zone))
+        first = pyarrow.array(row_labels(result)).cast(zoned)
+    heading = _first_heading(result)
+    while heading in names:  # pandas opens no file that has a name twice
+        heading += "_"
+    table = pyarrow.table([first, *arrays], names=[heading, *names])
     content = io.BytesIO()
     parquet.write_table(table.replace_schema_metadata({target.SIGNATURE: ""}), content)
     return content.getvalue()

@@ -164,10 +164,14 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
         raise UserError("--score runs in one process: start it without torchrun")
     begun = time.monotonic()
     source = flags["score"]
+    name = Path(flags.get("name") or usual_name(source))
+    if name.anchor or ".." in name.parts or any(part.endswith(".pt") for part in name.parts):
+        cause = f"--name {name} leads out of the run, or would pass for a checkpoint"
+        raise UserError(f"{cause}: give a plain name, and the run's folder with --out")
     trial = Trial(source, flags)
     note_idle_flags("score", flags, trial.model, trial.cfg)
     out = flags.get("out") or Path("runs", Path(trial.cfg.data).stem)
-    folder = Path(out, flags.get("name") or usual_name(source))
+    folder = Path(out, name)
     config = settings_of(trial, flags)
     with lock(folder / "best.pt"):  # as training does
         metrics = earlier_metrics(folder, config, flags)
@@ -179,8 +183,8 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
                 write_metrics(_staged(folder, "metrics.json"), metrics)
                 _publish(folder)
             finally:
-                for name in RESULTS:
-                    _staged(folder, name).unlink(missing_ok=True)
+                for result in RESULTS:
+                    _staged(folder, result).unlink(missing_ok=True)
             for spool in folder.glob(".*.spool"):
                 spool.unlink()
     report(metrics, simulated=trial.cfg.data == "demo")

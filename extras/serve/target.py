@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from data import UserError
 from extras.plots.signing import is_signed
+from extras.serve.receipts import _is_as_written, _outline, _receipt, _write_receipt
 from harness.disk import check_replaceable, write
 
 SIGNATURE = "stdmae forecast"  # in the metadata of a workbook, a Parquet file and a picture
@@ -23,6 +24,8 @@ OTHER_FORMATS += " .jpg .jpeg .gz .bz2 .xz .zst .zip"
 LABEL = r"\d+|\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d([+-][\d:]+)?"
 NUMBER = r"(-?\d+\.\d+)?"
 UNSIGNED_WIDTH = 1210  # pixels, of the pictures that earlier releases drew
+_NOT_OURS = ", though it is no forecast of ours, or has been changed. Another --to keeps it"
+_UNREADABLE = (OSError, ValueError, KeyError, ImportError, csv.Error, zipfile.BadZipFile)
 
 
 def table_path(to: str) -> Path:
@@ -72,12 +75,7 @@ def check_free(table: Path, drawn: bool, sources: list[str], rows: int, overwrit
         return
     check_name(table, sources)
     ours = is_forecast(table, rows)
-    check_replaceable(
-        [table],
-        sources,
-        overwrite or ours,
-        ", though it is no forecast of ours. Another --to keeps it",
-    )
+    check_replaceable([table], sources, overwrite or ours, _NOT_OURS)
     if drawn:
         check_replaceable(
             [picture],
@@ -85,6 +83,18 @@ def check_free(table: Path, drawn: bool, sources: list[str], rows: int, overwrit
             overwrite or is_our_picture(picture, ours),
             " with the forecast's picture. Another --to keeps it",
         )
+
+
+def _check_succession(table: Path, content: bytes) -> None:
+    """Earlier releases left no receipt. Their table must be the new one, but for its numbers."""
+    if is_stream(table) or not table.exists() or _is_as_written(table):
+        return
+    suffix = table.suffix.lower()
+    try:
+        alike = _outline(table.read_bytes(), suffix) == _outline(content, suffix)
+    except _UNREADABLE:
+        alike = False
+    check_replaceable([table], [], alike and is_forecast(table), _NOT_OURS)
 
 
 def deliver(path: Path, fill: Callable[[BinaryIO], object]) -> None:
@@ -97,12 +107,15 @@ def deliver(path: Path, fill: Callable[[BinaryIO], object]) -> None:
     else:
         path.parent.mkdir(parents=True, exist_ok=True)
         write(path, fill)
+        _write_receipt(path)
 
 
 def is_forecast(path: Path, rows: int = sys.maxsize) -> bool:
     """Whether --predict wrote this file, and no other program has saved it since."""
     if not path.is_file():
         return False
+    if _receipt(path).exists():
+        return _is_as_written(path)
     try:
         if path.suffix.lower() == ".xlsx":
             with zipfile.ZipFile(path) as workbook:
@@ -113,7 +126,7 @@ def is_forecast(path: Path, rows: int = sys.maxsize) -> bool:
 
             return SIGNATURE.encode() in (parquet.read_schema(path).metadata or {})
         return has_our_form(path, max(rows, USUAL_ROWS))
-    except (OSError, ValueError, KeyError, ImportError, csv.Error, zipfile.BadZipFile):
+    except _UNREADABLE:
         return False
 
 
@@ -133,4 +146,6 @@ def has_our_form(path: Path, most_rows: int) -> bool:
 
 
 def is_our_picture(path: Path, beside_our_table: bool) -> bool:
+    if is_signed(path, SIGNATURE, 0) and _receipt(path).exists():
+        return _is_as_written(path)
     return is_signed(path, SIGNATURE, UNSIGNED_WIDTH if beside_our_table else 0)

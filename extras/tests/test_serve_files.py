@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from openpyxl import load_workbook
+from pyarrow import parquet
 
 from extras import bench, plots
 from extras.portable.rebuild import rebuild
 from extras.rivals.contest import compete
 from extras.serve import command, score
+from extras.serve.output import Forecast, write_csv
 from extras.tests.support import ROOT, help_flags, refusal, stage1, stage2
 from extras.tests.test_serve import counts, no_picture  # noqa: F401
 
@@ -199,3 +202,78 @@ def test_plots_replace_their_own_pictures_alone(folder, capsys):
     plots.main(["run"])
     Figure().savefig(first)
     assert first.name in refusal(capsys, plots.main, ["run"])
+
+
+def add_a_sheet(name):
+    book = load_workbook(name)
+    book.create_sheet("mine")
+    book.save(name)
+
+
+def add_a_formula(name):
+    book = load_workbook(name)
+    book.active["B2"] = "=B3+1"
+    book.save(name)
+
+
+def add_a_column(name):
+    table = parquet.read_table(name)
+    parquet.write_table(table.append_column("mine", table["Ring"]), name)
+
+
+def drop_a_row(name):
+    Path(name).write_bytes(b"".join(Path(name).read_bytes().splitlines(True)[:-1]))
+
+
+@undrawn
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("o.xlsx", add_a_sheet),
+        ("o.xlsx", add_a_formula),
+        ("o.parquet", add_a_column),
+        ("o.csv", drop_a_row),
+    ],
+)
+def test_a_forecast_that_was_changed_is_kept(folder, name, change, capsys):
+    receipt = folder / f".{name}.stdmae"
+    forecast("--to", name)
+    receipt.unlink()  # as an earlier release left it
+    counts("2024-03-11 23:00", days=9).rename(columns={"Lane": "007"}).to_csv("recent.csv")
+    forecast("--to", name)
+    change(name)
+    changed = (folder / name).read_bytes()
+    for _ in "with a receipt", "without":
+        message = refusal(capsys, forecast, "--to", name)
+        assert "--overwrite" in message and "stale" not in message
+        assert (folder / name).read_bytes() == changed
+        receipt.unlink(missing_ok=True)
+
+
+@undrawn
+def test_a_table_that_only_looks_like_ours_is_kept(folder, capsys):
+    rows = [f"2024-03-11T{hour:02}:00:00,1.5\r\n" for hour in range(12)]
+    (folder / "a.csv").write_bytes("".join(["time,north\r\n", *rows]).encode())
+    assert "--overwrite" in refusal(capsys, forecast, "--to", "a.csv")
+    forecast("--to", "a.csv", "--overwrite", "--horizon", 400)
+    forecast("--to", "a.csv", "--horizon", 12)
+    assert len(pd.read_csv("a.csv")) == 12
+    (folder / "a.csv").write_bytes((folder / "a.csv").read_bytes().replace(b".0", b".5", 1))
+    assert "--overwrite" in refusal(capsys, forecast, "--to", "a.csv")
+
+
+@pytest.mark.parametrize(("zone", "offset"), [("UTC+2", "+02:00"), ("Z", "Z"), ("+0200", "+02")])
+def test_pandas_opens_every_parquet_file(zone, offset):
+    first = pd.Timestamp(f"2024-03-11T00:00{offset}")
+    times = np.array(["2024-03-11"], "datetime64[s]")
+    result = Forecast(np.ones((1, 1)), ["time"], 3600, times, zone=zone, stamps=[first.isoformat()])
+    write_csv(result, Path("a.parquet"), "recent.csv")
+    table = pd.read_parquet("a.parquet")
+    assert table["time_"][0].isoformat() == first.isoformat() and table["time"][0] == 1
+
+
+@pytest.mark.parametrize("name", ["../x", "mixed.pt"])
+def test_a_score_stays_inside_its_run(folder, name, capsys):
+    flags = "--score", "simulated", "--data", "recent.csv", "--out", "run", "--name", name
+    assert f"--name {Path(name)}" in refusal(capsys, stage2, *flags)
+    assert os.listdir() == ["recent.csv"]
