@@ -59,6 +59,7 @@ def _merged(*tables: dict[str, str]) -> dict[str, str]:
 
 HOMES = {
     "extras.plots.views": {"extras.compat.views": "ROOM ReleasedView one_row attention_weights"},
+    "extras.serve.effects.known": {"extras.compat.holiday_lines": "DATED_LINE"},
     "model": {
         "data": "fill",
         "extras.trainer.stage1": "Mask",

@@ -16,8 +16,10 @@ from data import Timeline, digest, say
 from extras.portable.periods import Period
 from extras.serve.course import Course
 from extras.serve.dark import DarkTimeline
+from extras.serve.effects.closures import _as_if_open
 from extras.serve.effects.fit import fit_effects, shows_years
 from extras.serve.effects.known import Known
+from extras.serve.effects.usual import _cycle
 from extras.serve.flags import Serving
 from extras.serve.kinds import Kinds
 from extras.serve.models import Model, Trained, Untrained, is_trained
@@ -31,6 +33,8 @@ class _Stage(NamedTuple):
     start: int
     factor: np.ndarray | None  # (steps and horizon, N); None for all 1
     offset: np.ndarray  # (N,)
+    closed: np.ndarray | None = None  # as `factor`
+    cycle: int = 1
 
 
 class Adjusted:
@@ -64,8 +68,9 @@ class Adjusted:
             if given or yearly:
                 effects = fit_effects(past, known, period, yearly)
                 self.findings = effects.found
+                cycle = _cycle(period, start)
                 if (effects.factor != 1).any():
-                    stage = _Stage(start, effects.factor, effects.offset)
+                    stage = _Stage(start, effects.factor, effects.offset, effects.closed, cycle)
             stages.append(stage)
         self.stages = stages
         if self.findings:
@@ -84,10 +89,12 @@ class Adjusted:
 
     def plain(self, now: int) -> np.ndarray:
         """The readings as the model is shown them for the window `now`."""
-        _, factor, offset = self._stage(now)
+        _, factor, offset, closed, cycle = self._stage(now)
         if factor is None:
             return self.values
-        return (self.values + offset) / factor[: len(self.values)] - offset
+        with np.errstate(divide="ignore", invalid="ignore"):  # a closure's factor may be 0
+            plain = (self.values + offset) / factor[: len(self.values)] - offset
+        return plain if closed is None else _as_if_open(plain, closed[: len(plain)], cycle)
 
     def prepare(
         self, timeline: Timeline, steps: int, period: Period, horizon: int, bounds: bool
@@ -147,7 +154,7 @@ class Adjusted:
             found[:, 0] = torch.where(
                 averaged, self.model.means(shown, now, found[:, 0]), found[:, 0]
             )
-        _, factor, offsets = self._stage(int(now[0]))
+        _, factor, offsets, *_ = self._stage(int(now[0]))
         if factor is not None:
             offset = torch.from_numpy(offsets)
             ahead = torch.from_numpy(factor)[now[:, None] + torch.arange(self.horizon)]  # (B, H, N)

@@ -1,6 +1,7 @@
 """Readings that a counter got wrong, and steps that it never records. For --predict alone."""
 
 import calendar
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +23,11 @@ WEEKS_SEEN = 12
 RARELY_CLOSED = 0.04  # of the week, an hour a day: a sensor may lack fewer steps by chance
 
 
-def without_faults(series: Series, period: Period) -> Series:
-    """A copy in which spikes and stuck readings are missing. Each gets a note."""
+def without_faults(series: Series, period: Period, closed: Container[int] = ()) -> Series:
+    """A copy in which spikes and stuck readings are missing. Each gets a note.
+
+    The sensors at the places `closed` are known to be so, and are not stuck.
+    """
     values = series.values.copy()
     latest = values[-max(WEEKS_SEEN * period.week, LATEST) :]
     first = len(values) - len(latest)
@@ -31,12 +35,12 @@ def without_faults(series: Series, period: Period) -> Series:
     spikes = []
     stuck = []
     at_zero = []
-    for name, column in zip(series.ids, latest.T, strict=True):
+    for sensor, (name, column) in enumerate(zip(series.ids, latest.T, strict=True)):
         for step in _spikes(column, lately):
             spikes.append(f"{column[step]:,.7g} of {name} at {time_of(series, first + step)}")
             column[step] = np.nan
         start = _stuck_since(column, period)
-        if start is None:
+        if start is None or sensor in closed:
             continue
         since = f"since {time_of(series, first + start)}"
         if column[start]:

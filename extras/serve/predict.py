@@ -13,6 +13,7 @@ from extras.portable.periods import find_period
 from extras.serve import clock, faults, inputs, totals
 from extras.serve.adjusted import Adjusted
 from extras.serve.course import find_course
+from extras.serve.effects.closures import _closed_now
 from extras.serve.effects.known import Known, known_ahead, read_with_covariates
 from extras.serve.flags import Serving
 from extras.serve.inputs import listed
@@ -73,7 +74,7 @@ def understand(source: str, flags: Settings) -> Request:
     if followed is None or np.isnan(recent.values).all():
         recent = without_empty_end(recent, cfg.data)
     zone = "" if recent.times is None else clock.forecast_zone(recent, model.zone)
-    known = known_ahead(recent, cfg.horizon, flags.get("holidays"), covariates, zone)
+    known = known_ahead(recent, cfg.horizon, flags.get("holidays"), covariates, zone, flags)
     return Request(model, cfg, recent, level, tuple(more_levels), asked, known, followed)
 
 
@@ -154,7 +155,7 @@ def _prepare(request: Request) -> tuple[Adjusted, Timeline]:
     with transcript(quiet=not guided):
         period = find_period(recent, steps, cfg.period)
     if not asked.as_is:
-        recent = faults.without_faults(recent, period)
+        recent = faults.without_faults(recent, period, _closed_now(recent.values, known, period))
     timeline = inputs.timeline_for(recent, model)
     forecaster = Adjusted(model, timeline, steps, asked)
     forecaster.learn(known, period, [steps - steps // BACKTEST, steps] if level else [steps])

@@ -60,7 +60,7 @@ class Trial:
         if covariates:  # they may run on past the readings
             series = without_empty_end(series, cfg.data)
         inputs.settle_steps(cfg, flags, series, model)
-        known = known_ahead(series, 0, flags.get("holidays"), covariates)
+        known = known_ahead(series, 0, flags.get("holidays"), covariates, flags=flags)
         self.series = series
         self.fingerprint = digest(series.values, series.ids, series.interval, series.times)
         self.train, self.val, self.test = splits = split_windows(series, cfg)

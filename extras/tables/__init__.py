@@ -9,5 +9,10 @@ calendars        the columns that run on past the last reading
 grid             rows on evenly spaced steps, which spacing finds; sums checks those that add up
 plausible        the last guard against a misreading
 
+A table of what is known ahead has its header and times found alike, and then goes another way:
+
+listed_days      a calendar's holidays; truths reads yes and no
+covariates       every column on its steps; quantities turns its cells into numbers
+
 names.py has the words by which a column's name gives it away.
 """

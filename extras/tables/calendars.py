@@ -25,7 +25,7 @@ def without_calendar(table: Table, sensors: list[str], cfg: DataConfig) -> tuple
     ended = [name for name in sensors if name not in lasting]
     going_on = [name for name in sensors if name in lasting]
     is_asked_for = not set(lasting).isdisjoint(cfg.keep_columns)
-    if not ended or is_asked_for or len(going_on) > max(len(ended), _KINDS_OF_DAY):
+    if not ended or is_asked_for or len(going_on) > max(2 * len(ended), _KINDS_OF_DAY):
         return table, sensors
     is_read = _filled(cells[ended]).any(axis=1)
     if not is_read.any():
@@ -39,16 +39,19 @@ def without_calendar(table: Table, sensors: list[str], cfg: DataConfig) -> tuple
     # A formula, such as a total, says 0 in rows that await their readings.
     zeros = [name for name in going_on if runs_far and (as_floats(cells[name])[~keep] == 0).all()]
     alive = [name for name in going_on if name not in calendar + zeros]
-    if alive and runs_far and len(alive) <= len(ended):
-        remedy = "if it is no sensor, see --drop-columns"
-        say(f"note: only {listed(alive, 5)} goes on after {last} ({remedy})")
     labels = [name for name in lasting if name not in sensors and cells[name].nunique() > 1]
+    hardly_varies = labels or any(cells[name].nunique() <= _KINDS_OF_DAY for name in going_on)
+    if alive and (hardly_varies or len(alive) <= len(ended)):
+        say(
+            f"note: only {listed(going_on, 5)} goes on after {last}, and is taken for sensors,"
+            " so a forecast begins after its last row (see --covariates, --drop-columns)"
+        )
     if alive or not going_on + labels:
         return table, sensors
 
     say(
         f"note: {listed(going_on + labels, 5)} runs on past the last reading, at {last}, as a"
-        f" calendar does: the {(~keep).sum():,} later rows are left out"
+        f" calendar does: the {(~keep).sum():,} later rows are left out (a forecast uses it with --covariates)"
     )
     times = Times(local[keep], None if offsets is None else offsets[keep], columns)
     table = replace(table, cells=cells[keep].reset_index(drop=True), times=times)

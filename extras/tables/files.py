@@ -192,7 +192,7 @@ def read_text(text: str, path: Path) -> pd.DataFrame:
     if max(widths) > _MOST_COLUMNS:
         _check_width(list(csv.reader(lines[:20], delimiter=delimiter, skipinitialspace=True)))
     # An empty first row, as wide as any, tells pandas how many columns to expect.
-    empty_row = '"" ' * (1 + max(widths)) if delimiter == " " else delimiter * (max(widths) - 1)
+    empty_row = '"" ' * (1 + max(widths)) if delimiter == " " else delimiter * max(widths)
     cells = pd.read_csv(
         io.BytesIO("\n".join([empty_row, *lines]).encode()),
         sep=r"\s+" if delimiter == " " else delimiter,

@@ -2,8 +2,9 @@
 
 The factors are taken out of the past, a model forecasts what is left, and they are put back.
 
-known        reading --holidays and --covariates
-fit          the factors, from the two regressions below
+known        --covariates and --holidays (days_off) on the steps; beside opens their tables
+fit          the factors, from the three kinds of effect below; usual has what a step should read
+closures     flags and days under which next to nothing is counted
 covariates   a ridge regression, which keeps the columns that help on days that it has not seen
 days         the means of groups of days, each shrunk by its uncertainty
 """

@@ -10,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from data import say
+
 FOLDS = 8
 NEIGHBOURS = 4  # cycles on either side, beside which a step is set
 SHARED_RIDGES = (1, 8, 60)  # in days of evidence that there is no effect,
 OWN_RIDGES = (5, 50, 2000)  # and that a sensor's effect is the network's
 REWEIGHTINGS = 2  # towards the absolute error
 HOURS_LATER = (-2, -1, 1, 2, 3, 4, 5, 6)  # an effect may come so long after its cause
+_MIDDLE_RIDGES = (SHARED_RIDGES[1], OWN_RIDGES[1])
+_AT_ONCE = 8  # covariates in one regression, whose time grows with their fourth power
 
 
 def comes_in_bursts(column: np.ndarray) -> bool:
@@ -119,6 +123,23 @@ def _select(folds: _Folds, owner: Tensor) -> tuple[Tensor, tuple[int, int]]:
     return used, ridges
 
 
+def _effect(features: Tensor, beta: Tensor) -> Tensor:
+    return torch.einsum("tnf,nf->tn", features, beta)
+
+
+def _robust_fit(
+    design: Tensor, target: Tensor, weights: Tensor, fold: Tensor, owner: Tensor
+) -> Tensor:
+    beta = torch.zeros(target.shape[1], len(owner))
+    for turn in range(REWEIGHTINGS + 1):
+        miss = (target - _effect(design, beta)).abs()
+        typical = (weights * miss).sum(0) / weights.sum(0).clamp(min=1e-9) + 1e-6
+        folds = _Folds(design, target, weights / (miss / typical).clamp(min=1), fold)
+        if turn < REWEIGHTINGS:
+            beta = folds.fit(owner >= 0, _MIDDLE_RIDGES)
+    return folds.fit(*_select(folds, owner))
+
+
 def covariate_effects(
     logs: np.ndarray,
     weight: np.ndarray,
@@ -132,29 +153,37 @@ def covariate_effects(
     `logs` and `weight` are of the steps to learn from. The columns and `weekend` run on.
     """
     steps = len(logs)
-    width = max(column.shape[1] for column in columns)
-    parts = [torch.from_numpy(_features(column, steps, day, weekend)) for column in columns]
-    owner = torch.cat([torch.full(part.shape[2:], n) for n, part in enumerate(parts)])  # (F,)
-    features = torch.cat([part.expand(-1, width, -1) for part in parts], dim=2)  # (T, 1 or n, F)
-    features -= features[:steps].mean(0)
-
-    design = _less_neighbours(features[:steps], cycle).nan_to_num()
     target = _less_neighbours(torch.from_numpy(logs), cycle)
     weights = torch.from_numpy(weight).nan_to_num() * ~target.isnan() / day  # a day weighs 1
     target = target.nan_to_num()
     block = day * min(max(steps // (4 * FOLDS * day), 1), 7)  # whole days, up to a week
     fold = torch.arange(steps) // block % FOLDS
 
-    def effect(x: Tensor, beta: Tensor) -> Tensor:
-        return torch.einsum("tnf,nf->tn", x, beta)
+    def features_of(group: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+        """The features, (T, 1 or n, F); what is fitted of them; and the covariate of each, (F,)."""
+        parts = {n: torch.from_numpy(_features(columns[n], steps, day, weekend)) for n in group}
+        width = max(part.shape[1] for part in parts.values())
+        owner = torch.cat([torch.full(part.shape[2:], n) for n, part in parts.items()])
+        features = torch.cat([part.expand(-1, width, -1) for part in parts.values()], dim=2)
+        features -= features[:steps].mean(0)
+        return features, _less_neighbours(features[:steps], cycle).nan_to_num(), owner
 
-    beta = torch.zeros(logs.shape[1], len(owner))
-    for turn in range(REWEIGHTINGS + 1):
-        miss = (target - effect(design, beta)).abs()
-        typical = (weights * miss).sum(0) / weights.sum(0).clamp(min=1e-9) + 1e-6
-        folds = _Folds(design, target, weights / (miss / typical).clamp(min=1), fold)
-        if turn < REWEIGHTINGS:
-            beta = folds.fit(owner >= 0, (SHARED_RIDGES[1], OWN_RIDGES[1]))
-    beta = folds.fit(*_select(folds, owner))
-    each = [effect(features, beta * (owner == n)).mean(1) for n in range(len(columns))]
-    return effect(features, beta).numpy(), torch.stack(each, 1).numpy()
+    def gain_alone(number: int) -> float:
+        _, design, owner = features_of([number])
+        return float(_Folds(design, target, weights, fold).gains(owner >= 0, _MIDDLE_RIDGES).sum())
+
+    order = list(range(len(columns)))
+    if len(order) > _AT_ONCE:
+        say(f"fitting the effects of {len(order)} covariates, {_AT_ONCE} at a time")
+        order.sort(key=gain_alone, reverse=True)
+    total = torch.zeros(len(weekend), logs.shape[1])
+    each = torch.zeros(len(weekend), len(columns))
+    for start in range(0, len(order), _AT_ONCE):  # each group explains what the stronger ones left
+        group = order[start : start + _AT_ONCE]
+        features, design, owner = features_of(group)
+        beta = _robust_fit(design, target, weights, fold, owner)
+        target = target - _effect(design, beta)
+        total += _effect(features, beta)
+        for number in group:
+            each[:, number] = _effect(features, beta * (owner == number)).mean(1)
+    return total.numpy(), each.numpy()

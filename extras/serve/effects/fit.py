@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from data import DAY
 from extras.portable.periods import Period
-from extras.serve.effects.covariates import NEIGHBOURS, comes_in_bursts, covariate_effects
+from extras.serve.effects.closures import _closures
+from extras.serve.effects.covariates import comes_in_bursts, covariate_effects
 from extras.serve.effects.days import Days, holiday_groups, yearly_groups
 from extras.serve.effects.known import Known
+from extras.serve.effects.usual import _cycle, _usual
+from extras.serve.effects.usual import _median as median
+from harness.messages import progress
 
 CELLS_AT_ONCE = 2**20  # of step and sensor
 MOST_SENSORS_AT_ONCE = 64
@@ -23,6 +26,7 @@ class Effects:
     factor: np.ndarray  # (steps, N): a reading is (factor * what is left) - offset
     offset: np.ndarray  # (N,): 0, but for a sensor that has been negative
     found: list[str]  # in words
+    closed: np.ndarray | None = None  # (steps, N): there, nothing is left of a reading
 
 
 def shows_years(values: np.ndarray, known: Known) -> bool:
@@ -36,17 +40,22 @@ def shows_years(values: np.ndarray, known: Known) -> bool:
 def fit_effects(values: np.ndarray, known: Known, period: Period, yearly: bool) -> Effects:
     """`values`, (steps, N), are the readings to learn from: the first of `known`'s steps."""
     steps, sensors = values.shape
+    shares, closures = _closures(values, known, period)
+    closed = ~np.isnan(shares)
+    values = np.where(closed[:steps], np.nan, values)
     low = np.nan_to_num(np.fmin.reduce(values))
     offset = np.where(low < 0, np.nan_to_num(np.fmax.reduce(values)) - 2 * low, 0)
     factor = np.empty((known.steps, sensors), np.float32)
     by_cause = np.zeros((known.steps, 2 + len(known.covariates)))
     size = min(max(CELLS_AT_ONCE // known.steps, 1), MOST_SENSORS_AT_ONCE)
-    for some in np.array_split(np.arange(sensors), -(-sensors // size)):
+    for some in progress(np.array_split(np.arange(sensors), -(-sensors // size)), "effects"):
         columns = [x[:, some] if x.shape[1] > 1 else x for x in known.covariates.values()]
         effect, causes = _fit_some(values[:, some] + offset[some], columns, known, period, yearly)
         factor[:, some] = np.exp(effect.clip(-LARGEST_LOG, LARGEST_LOG))
         by_cause += causes * len(some) / sensors
-    return Effects(factor, offset.astype(np.float32), _in_words(by_cause[:steps], values, known))
+    factor[closed] = shares[closed]
+    found = _in_words(by_cause[:steps], values, known, closures)
+    return Effects(factor, offset.astype(np.float32), found, closed if closures else None)
 
 
 def _fit_some(
@@ -60,8 +69,7 @@ def _fit_some(
     mean = np.nansum(values, 0) / np.isfinite(values).sum(0).clip(1)
     logs = np.log(values.clip(0) / (mean + 1e-30) + 0.05).astype(np.float32)
     holiday = known.is_holiday()[:steps, None]
-    cycle = period.week if steps >= 3 * period.week else 0
-    cycle = cycle or period.day or 1
+    cycle = _cycle(period, steps)
     effect = np.zeros((known.steps, values.shape[1]), np.float32)
     causes = np.zeros((known.steps, 2 + len(columns)))
 
@@ -89,19 +97,6 @@ def _varies(column: np.ndarray) -> bool:
 
 def weekday_of(times: np.ndarray) -> np.ndarray:
     return (times.astype("datetime64[D]").astype(int) + 3) % 7  # 1970 began on a Thursday
-
-
-def median(x: np.ndarray) -> np.ndarray:
-    """Along the first axis, of what is not NaN. Of two middle numbers torch takes the lower."""
-    tensor = torch.from_numpy(x)
-    return ((tensor.nanmedian(0).values - (-tensor).nanmedian(0).values) / 2).numpy()
-
-
-def _usual(logs: np.ndarray, cycle: int) -> np.ndarray:
-    """The median of the same step in the cycles on either side."""
-    padded = np.pad(logs, [(NEIGHBOURS * cycle,) * 2, (0, 0)], constant_values=np.nan)
-    starts = [n * cycle for n in range(2 * NEIGHBOURS + 1) if n != NEIGHBOURS]
-    return median(np.stack([padded[start : start + len(logs)] for start in starts]))
 
 
 def _day_effects(
@@ -132,7 +127,9 @@ def _day_effects(
     return of_holidays, days.effect[day, slot] - of_holidays
 
 
-def _in_words(by_cause: np.ndarray, values: np.ndarray, known: Known) -> list[str]:
+def _in_words(
+    by_cause: np.ndarray, values: np.ndarray, known: Known, closures: dict[str, str]
+) -> list[str]:
     """What each cause did to the readings that were learned from, on average."""
     steps = len(values)
     total = np.nansum(abs(values), axis=1, dtype=float)
@@ -142,6 +139,10 @@ def _in_words(by_cause: np.ndarray, values: np.ndarray, known: Known) -> list[st
 
     def percent(ratio: float) -> str:
         return f"{100 * (ratio - 1):+.0f} %" if abs(ratio - 1) > 0.005 else "under 1 %"
+
+    def is_explained(line: str) -> bool:
+        cause, _, size = line.rpartition(": ")
+        return cause in closures and not size.startswith(("+", "-"))
 
     found = []
     holiday = known.is_holiday()[:steps] & np.isfinite(values).any(1)
@@ -166,4 +167,4 @@ def _in_words(by_cause: np.ndarray, values: np.ndarray, known: Known) -> list[st
         found.append(
             f"{name}: {percent(factor(effect, x > high) / factor(effect, x <= low))}{span}"
         )
-    return found
+    return [*closures.values(), *(line for line in found if not is_explained(line))]

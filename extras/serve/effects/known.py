@@ -1,27 +1,25 @@
 """From --holidays and --covariates to what is known ahead at each step."""
 
 import os
-import re
-from collections.abc import Mapping
-from contextlib import redirect_stdout, suppress
-from dataclasses import dataclass, field, replace
+from contextlib import redirect_stdout
+from dataclasses import asdict, dataclass, field, replace
 from datetime import date
+from functools import partial
 from io import StringIO
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from data import DAY, Series, UserError
-from extras.install.optional import require
+from data import DAY, Series, UserError, released, say
 from extras.serve import clock, inputs
+from extras.serve.effects.beside import _cells, _has_cells, _read_beside
+from extras.serve.effects.days_off import _holidays
 from extras.serve.inputs import listed
-from extras.trainer.sources import DataConfig
+from extras.trainer.sources import DataConfig, apply_flags
 from harness.arguments import Settings
 
 MOST_COVARIATES = 32
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")
-DATED_LINE = r"""["']?(\d{4}-\d\d-\d\d)(?:[T ]00:00(?::00)?)?["']?(?:[,;\s]+(.*))?"""
 UNNAMED = "a listed day"
 
 
@@ -57,21 +55,20 @@ def input_files(flags: Settings) -> list[str]:
 def read_with_covariates(flags: Settings, cfg: DataConfig) -> tuple[Series, dict[str, Series]]:
     """The readings, and each covariate as a series of one column, or of one for each sensor."""
     given = _covariates(flags)
-    tables = [each for each in given if _is_table(each)]
-    columns = [str(each) for each in given if not _is_table(each)]
-    found = _own_columns(_truths_as_numbers(flags["data"]), cfg, columns) if columns else {}
-    cfg.drop_columns = tuple(dict.fromkeys([*cfg.drop_columns, *columns]))
+    names = [str(each) for each in given if not _is_table(each)]
+    typed = asdict(cfg)  # before the readings settle any flag their own way
+    columns = _own_columns(flags["data"], cfg, names) if names else {}
+    cfg.drop_columns = tuple(dict.fromkeys([*cfg.drop_columns, *names]))
     series = inputs.read(flags["data"], cfg)
-    for table in tables:
-        own = DataConfig(data=inputs.data_name(table), time_zone=cfg.time_zone)
-        more = _by_column(inputs.read(_truths_as_numbers(table), own))
-        if twice := more.keys() & found.keys():
+    for table in filter(_is_table, given):
+        more = _table_columns(table, typed, series.ids)
+        if twice := more.keys() & columns.keys():
             raise UserError(f"--covariates has {listed(sorted(twice))} twice: rename one")
-        found |= more
-    if len(found) > MOST_COVARIATES:
-        cause = f"{len(found):,} covariates are over the limit of {MOST_COVARIATES}"
+        columns |= more
+    if len(columns) > MOST_COVARIATES:
+        cause = f"{len(columns):,} covariates are over the limit of {MOST_COVARIATES}"
         raise UserError(f"{cause}: keep those that matter")
-    return series, found
+    return series, {name: part for parts in columns.values() for name, part in parts.items()}
 
 
 def _is_table(given: Any) -> bool:
@@ -80,39 +77,54 @@ def _is_table(given: Any) -> bool:
     return not isinstance(given, int)
 
 
-def _truths_as_numbers(table: Any) -> Any:
-    if not hasattr(table, "iloc"):
-        return table
-    frame = table.to_frame() if table.ndim == 1 else table
-    return frame.astype(
-        {name: "float32" for name, kind in frame.dtypes.items() if kind.kind == "b"}
-    )
-
-
-def _by_column(table: Series) -> dict[str, Series]:
-    columns = enumerate(table.ids)
-    return {name: replace(table, values=table.values[:, [n]], ids=[name]) for n, name in columns}
-
-
-def _own_columns(data: Any, cfg: DataConfig, names: list[str]) -> dict[str, Series]:
-    """Covariates among the readings. In them 0 is a value, and finer rows are averaged."""
-    others = tuple(name for name in cfg.drop_columns if name not in names)
-    cfg = replace(cfg, drop_columns=others, missing="", repeats="mean", graph="none")
-    with redirect_stdout(StringIO()):  # the same notes come with the readings
-        with suppress(UserError):  # a wide table gives all at once
-            wide = _by_column(inputs.read(data, replace(cfg, keep_columns=(*names,), channel="")))
-            if wide.keys() >= set(names):
-                return {name: wide[name] for name in names}
+def _own_columns(data: Any, cfg: DataConfig, names: list[str]) -> dict[str, dict[str, Series]]:
+    """Covariates among the readings: a table's columns, or an array's channels."""
+    cfg = replace(cfg, missing="", graph="none")
+    if not _has_cells(data):
         try:
-            return {name: inputs.read(data, replace(cfg, channel=name)) for name in names}
+            with redirect_stdout(StringIO()):  # the same notes come with the readings
+                return {n: {n: inputs.read(data, replace(cfg, channel=n))} for n in names}
         except UserError as error:
             raise UserError(str(error).replace("--channel", "--covariates")) from None
+    with redirect_stdout(StringIO()):
+        cells = _cells(data, cfg)
+    from extras.tables.covariates import _among_readings
+
+    columns = _among_readings(cells, cfg, names)
+    for parts in columns.values():
+        for series in parts.values():
+            apply_flags(series, cfg)
+    return columns
+
+
+def _table_columns(table: Any, flags: Settings, ids: list[str]) -> dict[str, dict[str, Series]]:
+    def read(cfg: DataConfig) -> dict[str, dict[str, Series]]:
+        if not _has_cells(table):
+            whole = inputs.read(table, cfg)
+            parts = zip(whole.ids, whole.values.T[..., None], strict=True)
+            return {n: {n: replace(whole, values=values, ids=[n])} for n, values in parts}
+        cells = _cells(table, cfg)
+        from extras.tables.covariates import _of_own_table
+
+        columns = _of_own_table(cells, cfg, ids)
+        say(f"covariates: {listed(columns)}")
+        return columns
+
+    return _read_beside("--covariates", table, flags, read)
 
 
 def known_ahead(
-    series: Series, future: int, holidays: Any, covariates: dict[str, Series], zone: str = ""
+    series: Series,
+    future: int,
+    holidays: Any,
+    covariates: dict[str, Series],
+    zone: str = "",
+    flags: Settings | None = None,
 ) -> Known:
-    """For the series' steps and `future` more, whose times are by the clock of `zone`."""
+    """For the series' steps and `future` more, whose times are by the clock of `zone`.
+
+    `flags` may say how to read a file of holidays.
+    """
     known = Known(len(series.values) + future)
     if series.times is not None and series.interval:
         ahead = clock.local_times(clock.moments(series, range(1, future + 1), zone or series.zone))
@@ -121,7 +133,9 @@ def known_ahead(
         if known.times is None:
             raise UserError("--holidays needs dates: give --start-time and --interval")
         years = range(known.times[0].item().year - 1, known.times[-1].item().year + 2)
-        known.holidays = _holidays(holidays, years)
+        days = _holidays(holidays, years, flags or {})
+        known.holidays = {day: name or UNNAMED for day, name in days.items()}
+    _note_clocks(series, covariates)
     for name, covariate in covariates.items():
         column = _on_steps(name, covariate, series, known)
         _check_cover(name, column, known, future)
@@ -129,56 +143,22 @@ def known_ahead(
     return known
 
 
-def _holidays(given: Any, years: range) -> dict[date, str]:
-    if not isinstance(given, str | os.PathLike):  # from Python: dates, or dates with their names
-        named = given if isinstance(given, Mapping) else dict.fromkeys(given, UNNAMED)
-        if hasattr(given, "country"):  # a calendar of the package holidays fills itself when asked
-            for year in years:
-                given.get(date(year, 1, 1))
-        return _listed_days([f"{str(day)[:10]} {name}" for day, name in named.items()], "holidays")
-    if Path(given).is_file():
-        text = Path(given).read_text("utf-8-sig", errors="replace")
-        return _listed_days(text.splitlines(), str(given))
-    if not re.fullmatch(r"[A-Za-z]{2,3}(-[^./]+)?", str(given)):
-        raise UserError(f"--holidays {given} is no file, and no country such as FR or US-MN")
-    require("holidays", f"--holidays {given}", "holidays")
-    from holidays import country_holidays
-
-    country, _, region = str(given).partition("-")
-    try:
-        regions = country_holidays(country.upper()).subdivisions
-    except NotImplementedError:
-        raise UserError(f"--holidays {given}: {country} is no country's code, such as GB") from None
-    region = next((name for name in regions if name.lower() == region.lower()), region)
-    try:
-        return dict(country_holidays(country.upper(), region or None, years))
-    except NotImplementedError:
-        choices = ", ".join(regions) or "none"
-        raise UserError(f"--holidays {given}: the regions of {country} are {choices}") from None
-
-
-def _listed_days(lines: list[str], source: str) -> dict[date, str]:
-    """A date a line, perhaps with a name. A heading and lines that start with # are passed over."""
-    days = {}
-    for number, line in enumerate(map(str.strip, lines), 1):
-        heading = number == 1 and not re.search(r"\d", line)
-        if heading or not line.strip(",;") or line.startswith("#"):
-            continue
-        match = re.fullmatch(DATED_LINE, line)
-        try:
-            days[date.fromisoformat(match[1] if match else "")] = match and match[2] or UNNAMED
-        except ValueError:
-            cause = f"{source}, line {number}: {line[:40]!r} starts with no date"
-            raise UserError(f"{cause}: write 2024-12-25, or 2024-12-25,Christmas") from None
-    if not days:
-        raise UserError(f"{source} lists no day: write a date such as 2024-12-25 on each line")
-    return days
+def _note_clocks(series: Series, covariates: dict[str, Series]) -> None:
+    timed = {name: each.zone for name, each in covariates.items() if each.times is not None}
+    unlike = [name for name, zone in timed.items() if bool(zone) != bool(series.zone)]
+    if unlike and series.times is not None:
+        ours, theirs = (
+            f"in {z}" if z else "without a zone" for z in (series.zone, timed[unlike[0]])
+        )
+        cause = f"the times of {listed(unlike)} are {theirs}, and the readings' {ours}"
+        say(f"note: {cause}. They are taken for one clock: name the local one with --time-zone")
 
 
 def _on_steps(name: str, covariate: Series, series: Series, known: Known) -> np.ndarray:
     """A coarser value holds for its whole step, and finer ones are averaged: (steps, 1 or N)."""
     values = covariate.values
-    if len(covariate.ids) > 1:  # of a long table
+    first_id = covariate.ids[0]
+    if len(covariate.ids) > 1 or (first_id != name and first_id in series.ids):  # of a long table
         values = np.pad(values, [(0, 0), (0, 1)], constant_values=np.nan)
         place = {sensor: n for n, sensor in enumerate(covariate.ids)}
         values = values[:, [place.get(sensor, -1) for sensor in series.ids]]
@@ -232,9 +212,12 @@ def _check_cover(name: str, column: np.ndarray, known: Known, future: int) -> No
     read = np.isfinite(column[:past]).any(0)
     if not read.any():
         cause = f"the covariate {name} has no number from {when(0)} to {when(past - 1)}"
-        raise UserError(f"{cause}: give its past too, and write yes and no as 1 and 0")
+        raise UserError(f"{cause}: give its past too")
     lacking = np.flatnonzero(np.isnan(column[past:, read]).any(1))
     if len(lacking):
         cause = f"the covariate {name} has no value for {when(past + lacking[0])}"
         remedy = f"give it up to {when(known.steps - 1)}, or shorten --horizon"
         raise UserError(f"{cause}: {remedy}")
+
+
+__getattr__ = partial(released, __name__)
