@@ -52,6 +52,7 @@ COLUMNS = (
 )
 _RESIZED = ", the paper's method in other sizes and another schedule"
 ABOUT_PRESET = {"paper": "", "small": _RESIZED, "long": _RESIZED}
+ABOUT_PRESET["full"] = ", the paper's model under another schedule"
 
 # ---- Running a row -------------------------------------------------------------------------------
 
@@ -90,6 +91,8 @@ def _histories(stage1: list[str], job: Job) -> list[int]:
 
 
 def _logged_seconds(log: Path) -> float:
+    if not log.exists():  # an untrained encoder has none
+        return 0.0
     with log.open() as file:
         return sum(float(epoch["seconds"]) for epoch in csv.DictReader(file))
 

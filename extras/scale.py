@@ -39,7 +39,9 @@ SHORTENED = ["--epochs", "1", "--steps", "10", "--split", "198:1:1"]
 @dataclass
 class Scale:
     sizes: tuple[str, ...] = ("170x62", "1700x62", "170x620")  # SENSORSxDAYS, at 288 steps a day
-    preset: Literal["small", "long", "paper", "quick", "cpu"] = "cpu"  # whose models and batches
+    preset: Literal["small", "long", "full", "paper", "quick", "cpu"] = (
+        "cpu"  # whose models and batches
+    )
     device: str = "auto"  # cpu, cuda or cuda:1
     whole: tuple[int, ...] = ()  # numbers of sensors, such as 860 8600: run the whole commands
 

@@ -1,11 +1,12 @@
 """Writing that loses nothing: whole files, never another's, and one run at a time."""
 
+import glob
 import os
 import shutil
 import sqlite3
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from secrets import token_hex
 from typing import Any
@@ -23,25 +24,39 @@ def check_replaceable(paths: list[Path], inputs: list, allowed: Any, remedy: str
 
 
 def write(path: Path, fill: Callable) -> None:
+    """By the first process, for all."""
+    if RANK == 0:
+        write_whole(path, fill)
+
+
+def write_whole(path: Path, fill: Callable) -> None:
     """Write under a temporary name, then rename: the earlier file stays whole until then."""
-    if RANK:
-        return
     target = path.resolve()  # a link stays a link
     temporary = target.with_name(f".{target.name}.{token_hex(4)}.tmp")
     try:
-        with temporary.open("wb") as file:
-            fill(file)
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):
-            shutil.copymode(target, temporary)
-        rename(temporary, target)
+        with naming(path):
+            for leftover in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
+                leftover.unlink(missing_ok=True)  # of a process that was killed
+            with temporary.open("wb") as file:
+                fill(file)
+                file.flush()
+                os.fsync(file.fileno())
+            with suppress(OSError):
+                shutil.copymode(target, temporary)
+            rename(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """A write that fails says which file it was for."""
+    try:
+        yield
     except (OSError, RuntimeError) as error:
         if not isinstance(error.__context__ or error, OSError):  # torch.save wraps a full disk's
             raise
         raise UserError(f"could not write {path} ({error}): check the disk and folder") from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

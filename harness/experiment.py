@@ -1,6 +1,5 @@
-"""How both scripts begin: the run's folder, its data, its device, and notes on idle flags."""
+"""How both scripts begin: the run's folder, its preset, its data and its device."""
 
-import math
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -13,16 +12,28 @@ import torch
 
 import data
 from data import BENCHMARKS, PROJECT, RANK, DataArgs, Timeline, say
-from harness.arguments import NotHere, RunArgs, Settings, build, names, spelled
+from harness.arguments import (
+    NotHere,
+    RunArgs,
+    Settings,
+    build,
+    layered,
+    names,
+    preset_names,
+    spelled,
+)
+from harness.checks import idle_data_flags, idle_training_flags
 from harness.devices import autocast, choose_device, start_processes
 from harness.disk import claim, write
+from harness.resuming import check_evaluation, resumable
 from harness.runs import (
     FORMAT,
     check_run_files,
     code_version,
+    forecaster_files,
     latest_encoder,
-    load_checkpoint,
-    may_resume,
+    open_encoder,
+    run_folder,
 )
 from model import Task
 
@@ -32,24 +43,28 @@ PRESETS = "small", "long", "full", "paper"
 class Experiment(ExitStack):
     """One call of a script: its flags, data and device, and the locks on its files.
 
-    Unless they are typed, it may `inherit` the data flags of the folder's latest encoder,
-    and `follow` that one's preset.
+    What is not typed comes from its `own` stored run, if it goes on with one. Otherwise it may
+    `inherit` the data flags of the folder's latest encoder, and `follow` that one's preset.
     """
 
     def __init__(
-        self, flags: Settings, inherit: bool = True, follow: Any = True, presets: Any = PRESETS
+        self,
+        flags: Settings,
+        inherit: bool = True,
+        follow: Any = True,
+        *,
+        presets: Any = PRESETS,
+        own: Settings | None = None,
     ) -> None:
         super().__init__()
-        self.presets = presets
         self.flags = flags
+        self.presets = preset_names(presets)
         self.out = run_folder(flags)
-        earlier = latest_encoder(self.out) if inherit or follow else {}
-        self.source = source = data_args(DataArgs, flags, earlier if inherit else {})
+        earlier = own or (latest_encoder(self.out) if inherit or follow else {})
+        self.source = source = data_args(DataArgs, flags, earlier if inherit or own else {})
         self.device = choose_device(flags.get("device", "auto"))
-        self.preset = choose_preset(flags, source, self.device, earlier if follow else {})
-        if self.preset not in self.presets and not flags.get(
-            "resume"
-        ):  # else the stored run decides
+        self.preset = choose_preset(flags, source, self.device, earlier if follow or own else {})
+        if self.preset not in self.presets and not own:  # else the stored run decides
             raise NotHere(f"--preset {self.preset}")
         if not source.is_table:
             for name in flags.get("table_flags", ()):
@@ -70,51 +85,78 @@ class Experiment(ExitStack):
                 raise NotHere(f"the {axis} encoder ({offer})")
         return list(dict.fromkeys(wanted))
 
+    def open_encoders(self, wanted: Sequence[str]) -> Settings:
+        """The checkpoints that --encoders names."""
+        axes = [] if tuple(wanted) == ("none",) else self.axes(wanted)
+        encoders = {axis: open_encoder(self.out / f"{axis}.pt", self) for axis in axes}
+        weights = [x.numpy() for saved in encoders.values() for x in saved["weights"].values()]
+        self.conditions["graph_and_encoders"] = data.digest(self.series.graph, *weights)
+        return encoders
+
     def open(self, files: list[Path], kind: str) -> Settings:
         """Lock a run's files. Gives its last state, if --resume goes on from that."""
-        best_file, last_file, *_ = files
         if RANK == 0:
-            self.enter_context(claim(best_file))
-        if self.flags.get("resume") and last_file.exists():
-            last = load_checkpoint(last_file, kind)
-            if may_resume(last, files, self.flags | self.conditions):
-                if last.get("trainer") != "script":
-                    raise NotHere(f"resuming {last_file}, which this script did not write,")
-                say(f"resuming {last_file} under its own settings, whatever the preset says today")
-                self.preset = last["preset"]
-                return last
+            self.enter_context(claim(files[0]))
+        last = resumable(files, kind, self.flags | self.conditions, by_script=True)
+        if last:
+            self.preset = last["preset"]
+            return last | {"data": self.data_flags()}  # the data may have moved
         if self.preset not in self.presets:
             raise NotHere(f"--preset {self.preset}")
         if RANK == 0:
             check_run_files(files, kind, self.flags.get("overwrite"), self.source)
         return {}
 
-    def start(self, args: Any, **idle: Any) -> None:
+    def settings(self, last: Settings, presets: dict[str, Settings], *words: str) -> Settings:
+        """The flags, over the settings of the run that goes on, or else over the preset's."""
+        usual = last.get("config") or layered(presets, self.preset, self.source.data, *words)
+        return usual | self.flags
+
+    def data_flags(self) -> Settings:
+        return self.source.table_flags | asdict(self.source)
+
+    def start(self, args: Any, usual_dtype: str = "auto", **idle: Any) -> None:
         """From here on, nothing is handed over. `idle` says why a flag has no effect."""
-        self.dtype = start_processes(self.device, self.flags.get("dtype", "auto"))
+        self.start_device(usual_dtype, f"writing to {self.out}")
+        idle |= idle_data_flags(self.source) | idle_training_flags(args)
+        for name in filter(idle.get, self.flags):
+            say(f"note: {spelled(name)} has no effect, since {idle[name]}")
+
+    def start_evaluation(self, saved: Settings) -> None:
+        if saved.get("trainer") != "script":
+            raise NotHere("scoring a model that this script did not train")
+        check_evaluation(saved, self.flags, self.conditions)
+        best_file, *_ = forecaster_files(self.out, self.flags, list(saved["encoders"]))
+        self.start_device("auto", f"scoring {best_file}")
+
+    def start_device(self, usual_dtype: str, purpose: str) -> None:
+        dtype = self.flags.get("dtype", "auto")
+        self.dtype = start_processes(self.device, usual_dtype if dtype == "auto" else dtype)
         self.autocast = partial(autocast, self.device, self.dtype)
-        say(f"preset {self.preset}, on {self.device} in {self.dtype}, writing to {self.out}")
+        say(f"preset {self.preset}, on {self.device} in {self.dtype}, {purpose}")
         name = self.source.data
         say(f"{'demo (simulated)' if name == 'demo' else name}: {self.series}")
         counts = map(len, (self.train, self.val, self.test))
         say("windows: {:,} training, {:,} validation, {:,} test".format(*counts))
-        idle |= idle_data_flags(self.source) | idle_training_flags(args)
-        for name in filter(idle.get, self.flags):
-            say(f"note: {spelled(name)} has no effect, since {idle[name]}")
+
+    def counter(self, count: int) -> Any:
+        """A number that changes at every step. As an int, --compile would trace each anew."""
+        return torch.full((), count, device=self.device) if self.flags.get("compile") else count
 
     def begin_anew(
         self, files: list[Path], kind: str, args: Any, cfg: Any, task: Task, **more: Any
     ) -> Settings:
         """Store a new run's settings, so that it can be resumed. Then older files can go."""
         config = {name: x for name, x in asdict(args).items() if name not in names(RunArgs)}
-        config |= {"seed": args.seed, "dtype": self.dtype, "family": "paper"}
+        config |= {"seed": args.seed, "accumulate": args.accumulate}
+        config |= {"dtype": self.dtype, "family": "paper"}
         saved = more | {
             "format": FORMAT,
             "kind": kind,
             "trainer": "script",
             "code": code_version(),
             "preset": self.preset,
-            "data": self.source.table_flags | asdict(self.source),
+            "data": self.data_flags(),
             "ids": self.series.ids,
             "zone": self.series.zone,
             "config": config | asdict(cfg) | self.conditions,
@@ -130,10 +172,6 @@ class Experiment(ExitStack):
             with suppress(OSError):  # it is not there; or it is open, and a write will say so
                 path.unlink()
         return saved
-
-
-def run_folder(flags: Settings) -> Path:
-    return Path(flags.get("out") or Path("runs", Path(flags.get("data", "demo")).stem))
 
 
 def data_args(cls: Any, flags: Settings, earlier: Settings) -> Any:
@@ -156,24 +194,3 @@ def choose_preset(
     if device.type == "cuda" and source.data in BENCHMARKS:
         usual = "paper"
     return earlier.get("preset") or usual
-
-
-def idle_data_flags(source: DataArgs) -> Settings:
-    """For each of these flags: why it can have no effect on this run, or else something false."""
-    benchmark = source.data in BENCHMARKS
-    graph = source.graph or benchmark
-    return {
-        "data_dir": not benchmark and "--data names no benchmark",
-        "channel": source.data == "demo" and "the demo has one channel",
-        "graph_kind": graph in ("none", False) and "no graph file is read",
-    }
-
-
-def idle_training_flags(args: Any) -> Settings:
-    too_late = min(args.milestones, default=math.inf) >= args.epochs
-    plain_adam = args.optimizer == "adamw" and not args.weight_decay
-    return {
-        "milestones": too_late and "none comes before the last epoch",
-        "decay": too_late and "no milestone comes before the last epoch",
-        "optimizer": plain_adam and "without --weight-decay, adamw is adam",
-    }

@@ -1,8 +1,10 @@
-"""A run's logs and its metrics.json."""
+"""What a run leaves: its logs and checkpoints after each epoch, and its results."""
 
 import json
 import math
 import time
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -10,8 +12,10 @@ from torch import Tensor
 
 from data import UserError, say
 from harness.arguments import Settings
+from harness.arrays import GrowingArrays
 from harness.devices import from_all
-from harness.disk import write_text
+from harness.disk import write, write_text
+from harness.runs import for_use
 
 EPOCH_LINE = "  epoch {epoch}: loss {train_loss:.3f}, validation MAE {val_mae:.3f}"
 
@@ -31,7 +35,22 @@ def best(log: list[Settings]) -> Settings:
 
 
 def describe_best(log: list[Settings]) -> str:
+    if not log:
+        return "at its first weights"
     return "from epoch {epoch} (validation MAE {val_mae:.2f})".format(**best(log))
+
+
+def save_epoch(checkpoint: Settings, files: list[Path]) -> None:
+    """The best comes first, so that the last state never names one that is not there."""
+    best_file, last_file, *_ = files
+    log = checkpoint["log"]
+    if not log or log[-1] is best(log):
+        write(best_file, partial(torch.save, for_use(checkpoint)))
+    if log:
+        write_logs(log, checkpoint["losses"], files)
+    write(last_file, partial(torch.save, checkpoint))
+    if log:
+        say(EPOCH_LINE.format(**log[-1]))
 
 
 def write_logs(log: list[Settings], losses: Tensor, files: list[Path]) -> None:
@@ -53,3 +72,18 @@ def save_metrics(path: Path, metrics: Settings, saved: Settings) -> None:
 
     stage1 = {axis: origin(encoder) for axis, encoder in saved["encoders"].items()}
     write_text(path, json.dumps(metrics | origin(saved) | {"stage1": stage1}, indent=1))
+
+
+def has_results(metrics_file: Path, epochs: int) -> bool:
+    """Those of a shorter run, which has since been trained on, do not count."""
+    text = metrics_file.read_text() if metrics_file.exists() else ""
+    return bool(text) and json.loads(text).get("config", {}).get("epochs", epochs) == epochs
+
+
+def saving(pairs: Iterable[Tensor], path: Path) -> Iterator[Tensor]:
+    """Pass (prediction, target) pairs on, and store them on the way."""
+    with GrowingArrays(path) as arrays:
+        for pair in pairs:
+            arrays.append(prediction=pair[0], target=pair[1])
+            yield pair
+        arrays.save()

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import torch.distributed as dist
 from torch import nn
 
-from data import RANK, UserError
+from data import BENCHMARKS, RANK, DataArgs, UserError, say
 
 EXPLAINED = {  # words in one of torch's errors → the cause and the remedy
     "out of memory|can't allocate": "memory ran out: raise --accumulate; if encoding, --memory 1",
@@ -36,6 +36,26 @@ def progress(items: Sequence[Any], label: str) -> Iterator[Any]:
             print(line, end="\033[K\r" if terminal else "\n", flush=True)
     if terminal:
         print("\033[K", end="")
+
+
+def print_scores(test: dict[str, Any], inertia: dict[str, Any], source: DataArgs) -> None:
+    steps = enumerate(test["by_horizon"], 1)
+    rows = {f"step {step}": scores for step, scores in steps if step in (3, 6, 12, source.horizon)}
+    rows["average"] = test
+    rows["historical inertia"] = inertia
+    if as_published(source):
+        rows["STD-MAE, published"] = BENCHMARKS[source.data].published
+    title = "test, simulated data" if source.data == "demo" else "test"
+    say(f"\n{title:20}      MAE     RMSE   MAPE %")
+    for name, row in rows.items():
+        if row:
+            say(f"{name:20} {row['mae']:8.2f} {row['rmse']:8.2f} {row['mape']:8.2f}")
+
+
+def as_published(source: DataArgs) -> bool:
+    """Whether this is a benchmark's own task, so that published figures compare."""
+    task = source.input_len, source.horizon, source.split, source.marker
+    return source.data in BENCHMARKS and task == (12, 12, "", 0) and source.channel in ("", "0")
 
 
 def stop(message: str, status: int = 2) -> NoReturn:

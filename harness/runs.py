@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,11 +20,35 @@ from harness.arguments import Settings
 from harness.disk import check_replaceable
 
 FORMAT = 2
+MASKS = "temporal|spatial|mixed|tsformer"  # a pattern for the names of encoders
 
 
 def encoder_files(folder: Path, axis: str) -> list[Path]:
     """The best weights, the last state, and the logs by epoch and by step."""
     return [folder / (axis + end) for end in (".pt", ".last.pt", ".csv", ".steps.csv")]
+
+
+FILES = ("best.pt", "last.pt", "log.csv", "log.steps.csv", "test.npz", "metrics.json")
+
+
+def forecaster_files(folder: Path, flags: Settings, encoders: Sequence[str]) -> list[Path]:
+    """Stage 2's, in a folder that is named by --name, or after the model and its encoders."""
+    model = flags.get("model", "gwnet").split(":")[-1]
+    name = flags.get("name") or "-".join([model, *(encoders or ["none"])])
+    check_name(name)
+    return [folder / name / file for file in FILES]
+
+
+def check_name(name: str) -> None:
+    path = Path(name)
+    if path.anchor or ".." in path.parts or not path.parts:
+        raise UserError(f"--name {name} is no folder within the run's: --out names another place")
+    if re.fullmatch(rf"cache|encoded|({MASKS})\..*", path.parts[0]):
+        raise UserError(f"--name {name} is kept for the run's own files: choose another")
+
+
+def run_folder(flags: Settings) -> Path:
+    return Path(flags.get("out") or Path("runs", Path(flags.get("data", "demo")).stem))
 
 
 def for_use(checkpoint: Settings) -> Settings:
@@ -33,12 +58,13 @@ def for_use(checkpoint: Settings) -> Settings:
 
 
 def code_version() -> dict[str, str]:
-    """The commit, and a fingerprint of each of the four files."""
+    """The commit, and a fingerprint of each of the four files and of the plumbing."""
     commit = ""
     with suppress(OSError):  # there may be no git
         git = ["git", "--git-dir=.git", "describe", "--always", "--dirty"]
         commit = subprocess.run(git, cwd=PROJECT, capture_output=True, text=True).stdout.strip()
-    files = "model.py", "data.py", "pretrain.py", "forecast.py"
+    files = ["model.py", "data.py", "pretrain.py", "forecast.py"]
+    files += sorted(f"harness/{path.name}" for path in PROJECT.glob("harness/*.py"))
     return {"commit": commit} | {name: code_digest(name) for name in files}
 
 
@@ -48,7 +74,7 @@ def code_digest(name: str) -> str:
 
 
 def latest_encoder(folder: Path) -> Settings:
-    pattern = r"(temporal|spatial|mixed|tsformer)(\.last)?\.pt"
+    pattern = rf"({MASKS})(\.last)?\.pt"
     paths = [path for path in folder.glob("*.pt") if re.fullmatch(pattern, path.name)]
     return read_checkpoint(max(paths, key=os.path.getmtime), "encoder") if paths else {}
 
@@ -78,30 +104,6 @@ def load_checkpoint(path: Path, kind: str) -> Settings:
     if "code" in saved and saved["code"]["model.py"] != code_digest("model.py"):
         say(f"note: model.py has been edited since it trained {path}")
     return saved
-
-
-def may_resume(last: Settings, files: list[Path], wanted: Settings) -> bool:
-    """Only if all that is `wanted` is as it was. Under --overwrite, a changed run starts anew."""
-    best_file, last_file, *_ = files
-    stored = dict(last["config"])
-    if "preset" in last:  # format 1 has none
-        stored["preset"] = last["preset"]
-    if last["kind"] == "encoder":  # --masks only chooses which encoders go on
-        stored.pop("masks", None)
-    left_to_us = [("preset", "auto"), ("dtype", "auto")]
-    changes = [
-        f"{name} (was {stored[name]})"
-        for name, value in wanted.items()
-        if stored.get(name, value) != value and (name, value) not in left_to_us
-    ]
-    if stored["fingerprint"] != wanted["fingerprint"]:
-        changes = ["the readings differ, or the file is now read differently"]
-    if last["log"] and not best_file.exists():
-        changes.append(f"{best_file.name} is gone")
-    if changes and not wanted.get("overwrite"):
-        cause = f"other data or settings, {', '.join(changes)}"
-        raise UserError(f"cannot resume {last_file}: {cause}. --overwrite starts anew")
-    return not changes
 
 
 def check_run_files(files: list[Path], kind: str, overwrite: Any, source: DataArgs) -> None:

@@ -42,12 +42,12 @@ _FROM_PRETRAIN = {
     "harness.disk": "check_replaceable write_text rename Busy claim try_lock can_lock",
     "harness.runs": (
         "encoder_files for_use code_version code_digest latest_encoder"
-        " read_checkpoint may_resume check_run_files"
+        " read_checkpoint check_run_files run_folder"
     ),
     "harness.logs": "EPOCH_LINE log_epoch best describe_best write_logs",
-    "harness.experiment": (
-        "Experiment run_folder data_args choose_preset idle_data_flags idle_training_flags"
-    ),
+    "harness.experiment": "Experiment data_args choose_preset",
+    "harness.resuming": "may_resume",
+    "harness.checks": "idle_data_flags idle_training_flags allowed_history steps_an_epoch",
 }
 MODELS = "Autoencoder EncoderConfig History"
 
@@ -74,7 +74,7 @@ HOMES = {
     "pretrain": {
         **_merged(_PLUMBING, _FROM_PRETRAIN, {"data": "PROJECT"}),
         "extras.trainer.stage1": _STAGE_1,
-        _LEFTOVERS: "SMALL BRIEFLY PUBLISHED muon_step orthogonalise",
+        _LEFTOVERS: "SMALL BRIEFLY PUBLISHED muon_step orthogonalise get_batch",
         "model": "masked_mae",
         "extras.compat.released": f"{MODELS} FAST PRESETS fit_history gather puzzle",
         "extras.compat.training": "Setup Training",
@@ -82,7 +82,9 @@ HOMES = {
     },
     "forecast": {
         **_PLUMBING,
-        "harness.runs": "FORMAT load_checkpoint finished_encoder open_encoder",
+        "harness.runs": "FORMAT load_checkpoint finished_encoder open_encoder FILES",
+        "harness.arguments": "layered",
+        _LEFTOVERS: "MOST_BYTES forecasts",
         "harness.logs": "save_metrics",
         "extras.trainer.stage2": _STAGE_2,
         "harness.messages": "command progress",
@@ -96,7 +98,7 @@ HOMES = {
     "extras.trainer.console": {_LEFTOVERS: "LOST_PEER"},
     "extras.trainer.data_flags": {"data": "parse_interval parse_time"},
     "extras.trainer.files": {_LEFTOVERS: "RETRIES"},
-    "extras.trainer.flags": {_LEFTOVERS: "SHARES check_range"},
+    "extras.trainer.flags": {_LEFTOVERS: "SHARES check_range", "harness.arguments": "source_of"},
     "extras.trainer.machine": {_LEFTOVERS: "LARGE_BLOCK PATIENCE"},
     "extras.trainer.muon": {_LEFTOVERS: "ADAM_SIZE MOMENTUM orthogonalise"},
     "extras.trainer.optimizer": {_LEFTOVERS: "COOL_DOWN THIN WARM_UP"},

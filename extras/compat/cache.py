@@ -15,7 +15,7 @@ from extras.trainer.cache import WAIT, check_space, dump, make_room  # noqa: F40
 from extras.trainer.files import write
 from extras.trainer.job import Job
 from extras.trainer.locks import lock
-from extras.trainer.ranks import by_first
+from harness.devices import by_first
 
 
 def stored(

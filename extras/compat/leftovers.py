@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 
+from forecast import forecast_pairs
 from harness.arguments import Settings, checked
-from pretrain import muon_steps, newton_schulz
+from pretrain import cut_out, grid_of, muon_steps, newton_schulz
 
 SMALL = dict(history=288, dim=32, layers=2, expand=2, dropout=0.0)
 BRIEFLY = dict(epochs=3, steps=150, tokens=2048, lr=5e-3, beta2=0.95, clip=5.0, anneal=True)
@@ -23,6 +24,7 @@ COOL_DOWN = 0.7
 THIN = 16
 FEWEST_PIECES = 8
 INERTIA_PAIRS = 2**15
+MOST_BYTES = 4e9
 MOVED: dict[str, str] = {}
 
 
@@ -37,3 +39,18 @@ def muon_step(weight: Any, state: Settings, group: Settings) -> None:
 
 def orthogonalise(matrix: torch.Tensor) -> torch.Tensor:
     return newton_schulz(matrix[None])[0]
+
+
+def get_batch(
+    model: Any, timeline: Any, windows: torch.Tensor, count: int, whole: bool, generator: Any
+) -> tuple[torch.Tensor, torch.Tensor]:
+    now = timeline.send(windows[torch.randint(len(windows), (count,), generator=generator)])
+    if whole:
+        return timeline.history(now, model.cfg.history), now.new_zeros(count, 2)
+    breadth, _ = grid_of(model, timeline)
+    rows = torch.randint(breadth, (count,), generator=generator)
+    return cut_out(model, timeline, now, timeline.send(rows))
+
+
+def forecasts(model: Any, windows: Any, job: Any) -> list[tuple]:
+    return list(map(tuple, forecast_pairs(model, windows, job)))

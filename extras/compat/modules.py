@@ -20,13 +20,13 @@ _NEW_NAMES = {
     for name in names.split()
 }
 _TRAINER = """
-    cache checkpoints console data_flags files flags growing idle job locks machine muon namesakes
-    optimizer pretrained ranks record results seams sources stage1 stage2 table_flags transfer
+    cache checkpoints console data_flags files flags idle job locks machine muon namesakes
+    optimizer pretrained record results seams sources stage1 stage2 table_flags transfer
     validation
 """
 _HARNESS = _EXTRAS.removesuffix("extras") + "harness"
 _NEW_NAMES |= {f"{_HARNESS}.{name}": f"{_EXTRAS}.trainer.{name}" for name in _TRAINER.split()}
-for _name in ("clock", "reading"):
+for _name in ("clock", "growing", "ranks", "reading"):
     _NEW_NAMES[f"{_HARNESS}.{_name}"] = f"{_EXTRAS}.compat.harness.{_name}"
 
 

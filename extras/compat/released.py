@@ -329,7 +329,8 @@ class ReleasedEncoder(Autoencoder, Encoder):
     Config = EncoderConfig
     family = "released"
     presets = {"small": PRESETS["quick"], "small spatial": PRESETS["quick spatial"]}
-    presets |= {"long": PRESETS["cpu"], "long spatial": PRESETS["cpu spatial"]} | PRESETS
+    presets |= {"long": PRESETS["cpu"], "long spatial": PRESETS["cpu spatial"]}
+    presets |= {"full": PRESETS["cpu"], "full spatial": PRESETS["cpu spatial"]} | PRESETS
 
     def __init__(self, mask: str, cfg: EncoderConfig, task: Task) -> None:
         super().__init__(mask, cfg, task)

@@ -46,7 +46,7 @@ STUDIES = {
     # The last row reads as long a history, so what it lacks of the gain is due to pre-training.
     "pretraining": [
         *_EACH_ENCODER,
-        Row("both, at their first weights", stage1="--lr 0 --epochs 1 --steps 1"),
+        Row("both, at their first weights", stage1="--epochs 0"),
     ],
     # Plain vectors for the sensor, the hour and the weekday: a departure from the paper.
     "tables": [

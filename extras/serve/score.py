@@ -30,11 +30,11 @@ from extras.serve.output import as_text
 from extras.serve.predict import without_empty_end
 from extras.serve.report import report, transcript
 from extras.serve.spool import Spool
-from extras.trainer.growing import GrowingArrays
 from extras.trainer.locks import lock
 from extras.trainer.pretrained import weights_digest
 from extras.trainer.results import write_metrics
 from harness.arguments import Settings
+from harness.arrays import GrowingArrays
 from harness.disk import check_replaceable, rename
 from harness.runs import code_version
 

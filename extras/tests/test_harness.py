@@ -13,10 +13,10 @@ from torch import nn
 import data
 from extras.tests.support import PAPERS, TINY, array_flags, metrics, refusal, stage1, stage2
 from extras.trainer import console
-from extras.trainer.growing import GrowingArrays
 from extras.trainer.muon import Muon
 from extras.trainer.sources import DataConfig, load
 from harness.arguments import layered
+from harness.arrays import GrowingArrays
 
 MISTAKES = [
     (stage1, "--data nowhere.npy", "no such file"),

@@ -141,8 +141,8 @@ def test_every_released_flag_is_there(name, flags, monkeypatch):
 
 
 def test_only_the_ways_in_import_compat():
-    """The finder of old module names, the table of encoders, and a released command."""
-    ways_in = {"__init__.py", "encoders/__init__.py", "recipe.py"}
+    """The finder of old module names, and a released command."""
+    ways_in = {"__init__.py", "recipe.py"}
     extras = ROOT / "extras"
     importing = {
         path.relative_to(extras).as_posix()

@@ -6,25 +6,23 @@ which catches the rest: a constant, a constructor, another version of torch.
 """
 
 import math
-import shutil
-import sys
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from types import CodeType, FrameType
 from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from data import PROJECT, RANK, UserError, digest, say
+from data import RANK, UserError, digest, say
 from extras.trainer.job import Job
 from extras.trainer.locks import lock
 from extras.trainer.pretrained import weights_digest
-from extras.trainer.ranks import by_first
+from harness.devices import by_first
 from harness.disk import write as write_alone
+from harness.store import CodeThatRuns, check_space
 
 PROBES = 4  # windows that are computed afresh
 WAIT = 7 * 86400  # seconds to wait for another run that is filling the same folder
@@ -93,32 +91,6 @@ class Cache:
         return torch.from_numpy(self.rows(self.path, now))
 
 
-class CodeThatRuns:
-    """Notes each function of the project's own that is called. Comments do not count."""
-
-    def __enter__(self) -> "CodeThatRuns":
-        self.seen: set[CodeType] = set()
-        self.earlier = sys.getprofile()
-        sys.setprofile(self.note)
-        return self
-
-    def note(self, frame: FrameType, event: str, _: Any) -> None:
-        if event == "call":
-            self.seen.add(frame.f_code)
-
-    def __exit__(self, *_: Any) -> None:
-        sys.setprofile(self.earlier if callable(self.earlier) else None)
-
-    def fingerprint(self) -> str:
-        parts = []
-        for code in self.seen:
-            inside = code.co_filename.removeprefix(str(PROJECT))
-            if inside != code.co_filename and "site-packages" not in inside:
-                constants = [c for c in code.co_consts if not isinstance(c, CodeType | frozenset)]
-                parts.append(digest(code.co_code, code.co_names, constants))
-        return digest(sorted(parts))
-
-
 def make_room(folder: Path, needed: int, name: str) -> None:
     for leftover in folder.glob(".*.tmp"):  # of a run that was killed
         leftover.unlink()
@@ -127,21 +99,6 @@ def make_room(folder: Path, needed: int, name: str) -> None:
         say(
             f"note: what {folder} holds of {name} is from other weights, data or code: encoding anew"
         )
-
-
-def check_space(folder: Path, needed: int) -> None:
-    free = shutil.disk_usage(folder).free
-    if needed > free:
-        raise UserError(
-            f"the cache of representations needs {_size(needed)} in {folder}, "
-            f"and {_size(free)} are free: make room, or take fewer windows with --pairs"
-        )
-
-
-def _size(count: int) -> str:
-    units = {"GB": 1e9, "MB": 1e6, "kB": 1e3}
-    unit = next((unit for unit, size in units.items() if count >= size), "kB")
-    return f"{count / units[unit]:.1f} {unit}"
 
 
 def dump(pieces: Iterable[Tensor], file: BinaryIO) -> None:

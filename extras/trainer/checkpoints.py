@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from extras.trainer.ranks import by_first
 from harness.arguments import Settings
+from harness.devices import by_first
 from harness.runs import FORMAT as FORMAT
 from harness.runs import load_checkpoint as load_checkpoint
 from harness.runs import read_checkpoint

@@ -38,7 +38,9 @@ def _about_the_trainer(script: str, reason: str, models: Sequence[nn.Module]) ->
         lines.append(f"Its model is {name} of {file.as_posix()}, which edits to model.py {reach}.")
         all_of_model_py &= file == Path("model.py")
     if not all_of_model_py:
-        lines.append("For model.py's own, give --preset small, and no flag of another model.")
+        lines.append(
+            "For model.py's own, give --preset small and a new --out, and no flag of another model."
+        )
     return "\n  ".join(dict.fromkeys(lines))
 
 

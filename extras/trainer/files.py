@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from data import digest as digest
 from data import released
-from extras.trainer.ranks import by_first
+from harness.devices import by_first
 from harness.disk import rename as rename
 from harness.disk import write as write_alone
 

@@ -1,18 +1,27 @@
 """The flags of the general trainer and of the other commands, with comments for their help."""
 
 import argparse
-import inspect
-import re
 import sys
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NoReturn, get_type_hints
 
 from data import released
-from harness.arguments import Settings, argument_options, checked, names, spelled
+from harness.arguments import (
+    Settings,
+    argument_options,
+    checked,
+    help_text,
+    names,
+    nearest,
+    spelled,
+)
 from harness.arguments import build as build
 from harness.arguments import layered as layered
 from harness.messages import stop
+
+_OF_TABLES = "How extras/ reads a table. Training stays in the script"
+_LEAVING = "Flags that leave the script: the general trainer in extras/ takes the whole command"
 
 
 class Parser(argparse.ArgumentParser):
@@ -33,29 +42,37 @@ def parse(
     presets: dict[str, Settings],
     more: Callable[[], list[Any]] = list,
     owners: dict[str, Any] | None = None,
+    shown: Collection[str] = (),
 ) -> Settings:
     """The flags that the user gave. `more` gives further classes, and is asked only if need be.
 
     Several classes may share a flag. It has the type that the first gives it, or that of its owner.
+    If a script has just `shown` the help of its own flags, ours goes on from there.
     """
     argv = sys.argv[1:] if argv is None else argv
     given = {word.split("=")[0] for word in argv if word.startswith("--") or word == "-h"}
     if not given <= set(map(spelled, names(*classes))):
         classes = classes + more()
 
-    parser = Parser(about)
+    parser = Parser(usage=argparse.SUPPRESS) if shown else Parser(about)
+    of_tables = parser.add_argument_group(_OF_TABLES)
+    leaving = parser.add_argument_group(_LEAVING)
     defaults: Settings = {}
     for cls in classes:
-        group = parser.add_argument_group(cls.__qualname__)
+        group = leaving if shown else parser.add_argument_group(cls.__qualname__)
         for name, kind in get_type_hints(cls).items():
             if name not in defaults and (owners or {}).get(name, cls) is cls:
                 defaults[name] = getattr(cls, name)
-                text = help_text(cls, name, presets)
-                group.add_argument(spelled(name), help=text, **argument_options(kind))
+                text = argparse.SUPPRESS if name in shown else help_text(cls, name, presets)
+                home = of_tables if shown and text.startswith("tables") else group
+                home.add_argument(spelled(name), help=text, **argument_options(kind))
 
     if "period" in defaults:
         defaults["period"] = defaults["period"] or 0  # there, 0 has a meaning
-    flags = vars(parser.parse_args(argv))
+    parsed, unknown = parser.parse_known_args(argv)
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{nearest(unknown[0], defaults)}")
+    flags = vars(parsed)
     return {name: checked(name, value, defaults[name]) for name, value in flags.items()}
 
 
@@ -64,23 +81,6 @@ def peek(argv: Sequence[str] | None, name: str, default: str) -> str:
     parser = Parser(add_help=False)
     parser.add_argument(spelled(name), nargs="?", default=default, const=default)
     return getattr(parser.parse_known_args(argv)[0], name)
-
-
-def help_text(cls: Any, name: str, presets: dict[str, Settings]) -> str:
-    source = "".join(source_of(base) for base in cls.__mro__[:-1])
-    comment = re.search(rf"\n +{name}: .*  # (.*)", source)
-    default = getattr(cls, name)
-    values = [f"default: {'none' if default in ('', ()) else default}"]
-    values += [f"{preset}: {entry[name]}" for preset, entry in presets.items() if name in entry]
-    return f"{comment[1] if comment else ''} ({'; '.join(values)})".replace("%", "%%")
-
-
-@cache
-def source_of(cls: Any) -> str:
-    try:
-        return inspect.getsource(cls)
-    except (OSError, TypeError):  # a class that was not written in a file
-        return ""
 
 
 def overlaid(under: dict[str, Settings], over: dict[str, Settings]) -> dict[str, Settings]:

@@ -11,7 +11,7 @@ from data import say
 from extras.trainer.seams import PAPER_PRESETS
 from extras.trainer.table_flags import TableFlags
 from harness.arguments import Settings, names, spelled
-from harness.experiment import idle_data_flags, idle_training_flags
+from harness.checks import idle_data_flags, idle_training_flags
 
 Reasons = dict[str, str]  # a flag's name → why it has no effect
 TABLE_FLAGS = {"time_column", "sensor_column", "keep_columns", "drop_columns", "header"}

@@ -13,31 +13,48 @@ from torch import Tensor
 from data import BENCHMARKS, WORLD, Timeline, UserError, digest, read_benchmark, say, split_windows
 from extras.trainer.idle import note_unused
 from extras.trainer.machine import Machine, Run
-from extras.trainer.ranks import by_first
-from extras.trainer.seams import extra
+from extras.trainer.seams import PAPER_PRESETS, extra
 from extras.trainer.sources import DataConfig, load
 from harness.arguments import Settings, build, names
-from harness.experiment import choose_preset, data_args, run_folder
-from harness.runs import encoder_files, latest_encoder, load_checkpoint, may_resume
-from pretrain import allowed_history, describe_task
+from harness.checks import allowed_history
+from harness.devices import by_first
+from harness.experiment import choose_preset, data_args
+from harness.resuming import resumable
+from harness.runs import encoder_files, latest_encoder, run_folder
+from pretrain import describe_task
 
 
 class Job:
     """One call of a stage: its flags, its machine and its data.
 
-    Without --preset, it takes that of the latest encoder in the folder to `follow`, if any.
+    What is not typed comes from its `own` stored run, if it goes on with one. Otherwise, without
+    --preset, it takes that of the latest encoder in the folder to `follow`, if any.
     """
 
-    def __init__(self, flags: Settings, inherit: bool = True, follow: Path | None = None) -> None:
+    def __init__(
+        self,
+        flags: Settings,
+        inherit: bool = True,
+        follow: Path | None = None,
+        *,
+        own: Settings | None = None,
+        papers_dtype: str = "auto",
+    ) -> None:
         self.begun = time.monotonic()
         self.flags = flags
         self.run = locate(flags)
-        self.machine = machine = Machine(self.run)
-        self.data = by_first(lambda: data_config(flags, self.run, inherit))
+        self.machine = Machine(self.run)
+        if own:
+            self.data = data_args(DataConfig, flags, own)
+        else:
+            self.data = by_first(lambda: data_config(flags, self.run, inherit))
         self.demo = self.data.data == "demo"
         if self.run.preset == "auto":
-            earlier = by_first(lambda: latest_encoder(follow)) if follow else {}
+            earlier = own or (by_first(lambda: latest_encoder(follow)) if follow else {})
             self.run.preset = earlier.get("preset") or self.usual_preset()
+        if self.run.preset in PAPER_PRESETS and self.run.dtype == "auto" != papers_dtype:
+            self.machine = Machine(build(Run, vars(self.run) | {"dtype": papers_dtype}))
+        machine = self.machine
         where = f"on {machine.device} in {machine.precision}, writing to {self.run.out}"
         say(f"preset {self.run.preset}, {where}")
 
@@ -95,6 +112,7 @@ class Job:
         """What must stay the same for a run to be resumed, beside its settings."""
         return dict(
             seed=self.run.seed,
+            accumulate=self.run.accumulate,
             fingerprint=self.fingerprint,
             dtype=self.machine.precision,
             windows=[len(self.train), len(self.val), self.data.horizon],
@@ -107,14 +125,11 @@ class Job:
         """
         best = last_file.with_name(last_file.name.removesuffix(".last.pt") + ".pt")
         files = [best if kind == "encoder" else last_file.with_name("best.pt"), last_file]
-        if not (self.run.resume and by_first(last_file.exists)):
-            return {}
-        last = by_first(partial(load_checkpoint, last_file, kind))
         conditions = {name: self.conditions()[name] for name in ("fingerprint", "windows")}
-        if not by_first(partial(may_resume, last, files, self.flags | (more or {}) | conditions)):
+        last = by_first(partial(resumable, files, kind, self.flags | (more or {}) | conditions))
+        if not last:
             return {}
         self.run.seed = last["config"]["seed"]
-        say(f"resuming {last_file} under its own settings, whatever the preset says today")
         return last["config"]
 
 

@@ -9,7 +9,7 @@ from data import (
     UserError,  # noqa: F401 (released here)
     say,  # noqa: F401 (released here)
 )
-from extras.trainer.ranks import by_first
+from harness.devices import by_first
 from harness.disk import (
     Busy,  # noqa: F401 (released here)
     can_lock,  # noqa: F401 (released here)

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from data import RANK, WORLD, UserError, released
 from harness.arguments import RunArgs
-from harness.devices import autocast, choose_device, from_all, start_processes
+from harness.devices import agree_on, autocast, choose_device, from_all, start_processes
 from harness.messages import progress
 
 # `room` is how many numbers a piece's largest activation may hold. Training keeps many such.
@@ -126,9 +126,7 @@ class Machine:
 
     def agree_on(self, tensors: Iterator[Tensor]) -> None:
         """Give every process the first one's values."""
-        if WORLD > 1:
-            for tensor in tensors:
-                dist.broadcast(tensor.detach(), 0)
+        agree_on(tensors)
 
     def counter(self, count: int) -> int | Tensor:
         """A number that changes at every step. As an int, it would be compiled in each time."""

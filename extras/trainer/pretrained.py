@@ -12,10 +12,10 @@ from torch import Tensor
 from data import Series, Timeline, UserError, digest, say
 from extras.trainer.job import Job
 from extras.trainer.machine import Machine, Run
-from extras.trainer.ranks import by_first
 from extras.trainer.sources import DataConfig, apply_flags
 from extras.trainer.transfer import _borrow
 from harness.arguments import Settings, build, spelled
+from harness.devices import by_first
 from harness.runs import open_encoder
 
 CHECKED = ("history", "mask_ratio")  # stage 1's flags that stage 2 accepts too, and compares

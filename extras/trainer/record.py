@@ -20,18 +20,17 @@ from extras.trainer.files import write
 from extras.trainer.job import Job
 from extras.trainer.namesakes import _SHARED, _set_aside
 from extras.trainer.optimizer import Optimizer, Schedule
-from extras.trainer.ranks import by_first
 from harness.arguments import Settings
-from harness.devices import from_all
+from harness.devices import by_first, from_all
 from harness.logs import best, describe_best, write_logs
 from harness.messages import progress
+from harness.resuming import may_resume
 from harness.runs import (
     FORMAT,
     check_run_files,
     code_digest,
     code_version,
     load_checkpoint,
-    may_resume,
 )
 from pretrain import seed_epoch
 
@@ -85,7 +84,7 @@ class Record:
         config = self.header["config"]
         wanted = {name: config[name] for name in config if _binds(name, last["config"], flags)}
         stored = last | {"config": dict.fromkeys(wanted, "not set") | last["config"]}
-        wanted["overwrite"] = self.run.overwrite
+        wanted |= {"overwrite": self.run.overwrite, "input_len": self.header["data"]["input_len"]}
         if not by_first(partial(may_resume, stored, self.files, wanted)):
             return False
         if not last["log"]:
@@ -126,7 +125,7 @@ class Record:
         if not self.log:
             self.start_anew()
         while not self.finished():
-            first = 0 if self.schedule.validate_first else 1
+            first = 0 if self.schedule.validate_first or not self.schedule.epochs else 1
             self.epoch = self.log[-1]["epoch"] + 1 if self.log else first
             self.done = max(self.epoch - 1, 0) * steps
             self.begun = time.monotonic()

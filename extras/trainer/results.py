@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -13,31 +13,22 @@ from torch import Tensor
 
 from data import released, say, score
 from extras.trainer.files import write
-from extras.trainer.growing import GrowingArrays
 from extras.trainer.job import Job
 from extras.trainer.namesakes import _set_aside, _taken
 from extras.trainer.pretrained import outermost, weights_digest
-from extras.trainer.ranks import by_first
 from extras.trainer.record import Record
 from forecast import report
 from harness.arguments import Settings
-from harness.logs import save_metrics
+from harness.devices import by_first
+from harness.logs import has_results, save_metrics, saving
+from harness.runs import forecaster_files
 
 FILES = ("best.pt", "last.pt", "log.csv", "test.npz", "metrics.json")
 
 
 def score_and_save(pieces: Iterable[Tensor], path: Path) -> Settings:
     """Score (prediction, target) pairs, and store them on the way."""
-
-    def stored() -> Iterator[Tensor]:
-        for piece in pieces:
-            arrays.append(prediction=piece[0], target=piece[1])
-            yield piece
-
-    with GrowingArrays(path) as arrays:
-        scores = score(stored())
-        arrays.save()
-    return scores
+    return score(saving(pieces, path))
 
 
 def write_metrics(path: Path, metrics: Settings) -> None:
@@ -45,8 +36,8 @@ def write_metrics(path: Path, metrics: Settings) -> None:
 
 
 def files(job: Job, model: str, encoders: Settings) -> list[Path]:
-    usual_name = "-".join([model.split(":")[-1], *(encoders or ["none"])])
-    return [Path(job.run.out, job.flags.get("name") or usual_name, name) for name in FILES]
+    every = forecaster_files(Path(job.run.out), job.flags | {"model": model}, list(encoders))
+    return [path for path in every if path.name in FILES]
 
 
 def header(job: Job, stage: Any, cfg: Any, task: Any, encoders: Settings) -> Settings:
@@ -77,8 +68,8 @@ def finish(system: Any, job: Job, record: Record) -> None:
 
 
 def complete(record: Record) -> bool:
-    metrics = record.files[-1]
-    return record.finished() and by_first(lambda: metrics.exists() and metrics.stat().st_size > 0)
+    stored = partial(has_results, record.files[-1], record.schedule.epochs)
+    return record.finished() and by_first(stored)
 
 
 def show(record: Record, job: Job) -> None:

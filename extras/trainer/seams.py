@@ -4,11 +4,12 @@ from functools import partial
 from typing import Any
 
 from data import PROJECT, outside, released
+from harness.arguments import preset_names
 from pretrain import RECIPES
 
 EXTRAS = PROJECT / "extras"
 PACKAGE = __name__.removesuffix("extras.trainer.seams")  # "stdmae." once installed
-PAPER_PRESETS = tuple(name for name in RECIPES if " " not in name)
+PAPER_PRESETS = tuple(preset_names(RECIPES))
 
 
 def extra(module: str, purpose: str) -> Any:
@@ -19,7 +20,7 @@ def encoder_family(mask: str, preset: str, flags: dict[str, Any], known: set[str
     """Which encoder a new run trains: the paper's, unless the preset or a flag goes beyond it."""
     if preset in PAPER_PRESETS and flags.keys() <= known:
         return "paper"
-    purpose = f"--preset {preset}, unlike small, long and paper,"
+    purpose = f"--preset {preset}, unlike small, long, full and paper,"
     return extra("encoders", purpose).choose(mask, preset, flags).family
 
 
@@ -40,7 +41,7 @@ def forecasting_presets(preset: str) -> dict[str, Any]:
     if preset in PAPER_PRESETS:
         return {}
     return extra(
-        "encoders.presets", f"--preset {preset}, unlike small, long and paper,"
+        "encoders.presets", f"--preset {preset}, unlike small, long, full and paper,"
     ).FORECASTING
 
 

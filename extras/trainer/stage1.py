@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 import pretrain as script
-from data import DAY, WORLD, Timeline, say
+from data import DAY, WORLD, DataArgs, Timeline, say
 from extras.trainer import seams
 from extras.trainer.checkpoints import family_of, load_if_there
 from extras.trainer.console import _about_the_trainer, announce
@@ -26,9 +26,9 @@ from extras.trainer.pretrained import Pretrained
 from extras.trainer.record import Record
 from extras.trainer.sources import DataConfig
 from extras.trainer.validation import mean_errors
-from harness.arguments import Settings, build, layered, names
-from harness.devices import from_all
-from harness.experiment import run_folder
+from harness.arguments import HELP, Settings, build, layered, names
+from harness.devices import by_first, from_all
+from harness.resuming import find_run
 from harness.runs import load_checkpoint
 from model import MaskedAutoencoder, Task
 
@@ -110,7 +110,7 @@ class PaperEncoder(MaskedAutoencoder, Encoder):
     def draw(self, timeline: Timeline, now: Tensor, rows: Tensor, generator: Generator) -> Any:
         """The arguments of `forward`, and each row's weight in the loss: its known targets."""
         history, corner = self.cut_out(timeline, now, rows)
-        visible, hidden = self.random_mask(self.length, generator)
+        visible, hidden = map(timeline.send, self.random_mask(self.length, generator))
         known = ~self.to_sequences(self.patchify(history))[:, hidden].isnan()
         return (history, corner, (visible, hidden)), known.sum((1, 2))
 
@@ -175,11 +175,15 @@ class Rows:
     That allows steps far smaller than a window, and with far more variety in each.
     """
 
-    def __init__(self, encoder: Any, stage: Pretraining, schedule: Schedule) -> None:
+    def __init__(
+        self, encoder: Any, stage: Pretraining, schedule: Schedule, train: Tensor | None = None
+    ) -> None:
         task = encoder.task
         first = encoder.reach if stage.whole_histories else task.input_len
         last = task.train_steps - task.horizon  # it ends before validation begins
         self.windows = torch.arange(min(first, last), last + 1)
+        if train is not None:  # a fork's split may leave some out
+            self.windows = self.windows[torch.isin(self.windows, train)]
         self.breadth = encoder.breadth
         self.at_random = stage.tokens > 0
         if self.at_random:
@@ -268,15 +272,18 @@ def plan(mask: str, job: Job) -> tuple[Any, Rows, Record, dict[str, str]]:
     kind = encoder_class(mask, settings)
     stage = build(Pretraining, settings | {"masks": (mask,)})
     schedule = build(Schedule, settings)
-    task = Task(**job.facts(len(job.train)))  # the steps before validation's first input
+    before_validation = int(job.train[-1]) + 1 - job.data.input_len  # its inputs begin there
+    task = Task(**job.facts(before_validation))
     cfg = kind.settle(build(kind.Config, settings), stage.weeks, task, job)
     torch.manual_seed(job.run.seed)
     encoder = kind(mask, cfg, task).to(job.machine.device)
     announce(f"{mask} encoder", encoder)
 
-    sampler = Rows(encoder, stage, schedule)
+    sampler = Rows(encoder, stage, schedule, job.train)
     config = asdict(stage) | asdict(cfg) | {"family": kind.family}
-    header = dict(kind="encoder", config=config, task=asdict(task))
+    header: Settings = dict(kind="encoder", config=config, task=asdict(task))
+    possible = ["temporal", "spatial"][: len(job.series.ids)]
+    header["masks"] = list(job.flags.get("masks", possible))  # all that this command is to train
     record = Record(encoder, schedule, job, header, files)
     return encoder, sampler, record, idle_reasons(job, record, sampler.steps, cfg)
 
@@ -298,13 +305,21 @@ def _like_its_sibling(mask: str, job: Job) -> Settings:
     return last["config"] | own_settings | {"family": family}
 
 
+def _hiding(encoder: Any) -> str:
+    if not isinstance(encoder, PaperEncoder):
+        return ""
+    _, hidden = encoder.random_mask(encoder.length, Generator())
+    return f", hiding {len(hidden)} of {encoder.length}"
+
+
 def pretrain(argv: Sequence[str] | None = None, reason: str = "this call") -> None:
     """`reason` is why pretrain.py handed the command over."""
-    flags = parse(argv, __doc__, FLAGS, PaperEncoder.presets, more=seams.encoder_flags)
+    shown = names(DataArgs, script.PretrainArgs, script.ModelArgs) if reason == HELP else ()
+    flags = parse(argv, __doc__, FLAGS, PaperEncoder.presets, seams.encoder_flags, shown=shown)
     if flags.get("inspect"):
         return inspect_data(flags)
-    follow = run_folder(flags) if flags.get("resume") else None
-    job = Job(flags, not flags.get("overwrite"), follow)
+    flags, own = by_first(lambda: find_run(flags, "encoder"))
+    job = Job(flags, not flags.get("overwrite"), own=own, papers_dtype="float32")
     masks = job.possible("masks", build(Pretraining, flags).masks)
     with ExitStack() as locks:
         for mask in masks:
@@ -317,7 +332,9 @@ def pretrain(argv: Sequence[str] | None = None, reason: str = "this call") -> No
             if not record.log:
                 record.start_anew()
         for encoder, sampler, record, _ in plans:
-            say(f"training {record.best_file}, on {encoder.reach} steps of history")
+            say(
+                f"training {record.best_file}, on {encoder.reach} steps of history{_hiding(encoder)}"
+            )
             if not record.log:
                 encoder.prepare(job)
             with job.machine._in_pieces():

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 import forecast as script
-from data import Timeline, calendar, say, score
+from data import DataArgs, Timeline, calendar, say, score
 from extras.trainer import results, seams
 from extras.trainer.cache import Cache
 from extras.trainer.console import _about_the_trainer, announce
@@ -27,8 +28,11 @@ from extras.trainer.pretrained import load_encoders
 from extras.trainer.record import Record
 from extras.trainer.sources import DataConfig
 from extras.trainer.stage1 import Mask, encoder_class, restore_encoder
-from harness.arguments import Settings, build, layered
-from harness.experiment import run_folder
+from harness import checks
+from harness.arguments import HELP, Settings, build, layered, names
+from harness.devices import by_first
+from harness.resuming import check_evaluation, find_run
+from harness.runs import run_folder
 from model import Batch, Forecaster, GWNet, Task
 
 # ---- Settings: each field is a flag. A preset overrides its default, and a flag overrides both ---
@@ -55,6 +59,8 @@ class Forecasting:
     stride: int = 1  # train on every so-manieth window: neighbours are much alike
     mix_hours: bool = False  # a batch takes one window from each part of the day
     pretrained: str = ""  # take the paper's encoders from this other run's folder, of any network
+    val_stride: int = 1  # validate on every so-manieth window
+    eval_only: bool = False  # train nothing: score best.pt anew
 
 
 # An entry applies if the preset, the model and the data are all that its name says.
@@ -62,6 +68,7 @@ _BRIEFLY: Settings = dict(batch=8, lr=5e-3, clip=3.0, anneal=True, mlp_width=128
 STAGE_PRESETS: dict[str, Settings] = {
     "small": _BRIEFLY | dict(epochs=3, steps=350),
     "long": _BRIEFLY | dict(epochs=20, steps=1000),
+    "full": _BRIEFLY | dict(epochs=20, steps=1000, mlp_width=512),
 }
 for _name, _recipe in script.RECIPES.items():  # Graph WaveNet's are forecast.py's
     _preset, *_data = _name.split()
@@ -225,7 +232,11 @@ def preset_settings(job: Job, model: str, encoders: Settings) -> Settings:
     kind = predictor_class(settings | job.flags)
     taken = _taken(kind.Config, Forecasting, Schedule)
     sizes = "small" if job.run.preset == "long" else ""  # for a predictor without a `long`
-    settings = _set_aside(settings, taken) | layered(kind.presets, sizes, *words)
+    settings = _set_aside(settings, taken)
+    if job.run.preset == "full":  # its published form and size, without its schedule
+        published = layered(kind.presets, "paper", *words[1:])
+        settings |= {name: published[name] for name in names(kind.Config) & published.keys()}
+    settings |= layered(kind.presets, sizes, *words)
     for name, saved in encoders.items():
         presets = encoder_class(name, saved["config"]).forecasting
         settings |= _set_aside(layered(presets, *words), taken)
@@ -237,7 +248,7 @@ def _serving(name: str) -> list[Any]:
     return [getattr(seams.extra("serve.flags", ""), name)] if seams.EXTRAS.is_dir() else []
 
 
-def _parse(argv: Sequence[str] | None, model: str) -> tuple[Settings, Settings]:
+def _parse(argv: Sequence[str] | None, model: str, reason: str) -> tuple[Settings, Settings]:
     """The flags that the user gave; and apart, the predictor's that are named like ours."""
     kind = predictor_class({"model": model})
     ours = [DataConfig, Run, Forecasting, Schedule]
@@ -251,14 +262,25 @@ def _parse(argv: Sequence[str] | None, model: str) -> tuple[Settings, Settings]:
 
     presets = {name: _set_aside(entry, taken) for name, entry in STAGE_PRESETS.items()}
     owners = dict.fromkeys(taken, kind.Config)
-    flags = parse(argv, __doc__, classes, overlaid(presets, kind.presets), more, owners)
+    shown = names(DataArgs, script.ForecastArgs, GWNet.Config) if reason == HELP else ()
+    flags = parse(argv, __doc__, classes, overlaid(presets, kind.presets), more, owners, shown)
     return _only_ours(flags, taken), {name: flags[name] for name in flags if name in taken}
+
+
+def _evaluate(saved: Settings, job: Job) -> None:
+    """--eval-only: score a best.pt anew, and write nothing."""
+    conditions = {name: job.conditions()[name] for name in ("fingerprint", "windows")}
+    check_evaluation(saved, job.flags, conditions)
+    model = job.flags.get("model", "gwnet")  # a user's predictor may have moved
+    system = System(saved | {"config": saved["config"] | {"model": model}}, job.machine)
+    scores = score(system.forecasts(job.timeline, job.test, "testing"))
+    script.report({"test": scores}, job.timeline, job.test, job.data)
 
 
 def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> None:
     """`reason` is why forecast.py handed the command over."""
     model = peek(argv, "model", "gwnet")  # it decides which flags there are
-    flags, namesakes = _parse(argv, model)
+    flags, namesakes = _parse(argv, model, reason)
     if namesakes:  # forecast.py has read them as ours
         reason = f"--model {model}"
     if flags.get("inspect"):
@@ -268,7 +290,12 @@ def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> No
         note_unused(namesakes, (), "the model keeps the settings of its training")
         return seams.extra("serve.command", "using a trained model").run(flags)
 
-    job = Job(flags, follow=Path(flags.get("pretrained") or run_folder(flags)))
+    flags, own = by_first(lambda: find_run(flags, "forecaster"))
+    model = flags.get("model", model)
+    job = Job(flags, follow=Path(flags.get("pretrained") or run_folder(flags)), own=own)
+    if flags.get("eval_only"):
+        note_unused(namesakes, (), "the model keeps the settings of its training")
+        return _evaluate(own, job)
     encoders = load_encoders(build(Forecasting, flags).encoders, job)
     files = results.files(job, model, encoders)
     stored = job.resumed(files[1], "forecaster", namesakes)
@@ -276,6 +303,7 @@ def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> No
     kind = predictor_class(settings)
     stage = build(Forecasting, _our_settings(settings, kind))
     schedule = build(Schedule, _our_settings(settings, kind))
+    checks.check_epochs(schedule.epochs)
     cfg = build(kind.Config, settings)
     task = Task(**job.facts(int(job.train[-1])))  # the steps that training inputs cover
     header = results.header(job, stage, cfg, task, encoders)
@@ -287,10 +315,13 @@ def forecast(argv: Sequence[str] | None = None, reason: str = "this call") -> No
         record = Record(system.model, schedule, job, header, files)
         note_idle(flags, forecasting_reasons(job, record, system, cfg))
         note_idle(namesakes, getattr(cfg, "idle", dict)())
+        both = SimpleNamespace(**vars(stage), **vars(schedule))
+        checks.announce_stage_2(both, encoders, job.run.preset, len(job.train), task.horizon)
         models = [system.model.predictor, *system.encoders.values()]
         about = _about_the_trainer("forecast.py", reason, models)
         say(about)
         if not results.complete(record):
+            job.val = job.val[:: stage.val_stride]
             job.thin(stage.pairs)
             system.model.predictor.prepare(job.timeline.values[: task.train_steps])
             system.build_cache(job)

@@ -26,7 +26,7 @@ def _borrow(path: Path, job: Job) -> Settings:
     saved = finished_encoder(path)
     family = family_of(saved["config"])
     if family not in ("paper", "authors"):
-        remedy = "pretrain with --preset small, long or paper"
+        remedy = "pretrain with --preset small, long, full or paper"
         raise UserError(
             f"--pretrained takes the paper's encoders, and {path} is {family}: {remedy}"
         )

@@ -11,8 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from data import RANK
-from extras.trainer.files import write
 from harness.arguments import Settings
+from harness.disk import naming, write
 
 
 class GrowingArrays(ExitStack):
@@ -29,17 +29,19 @@ class GrowingArrays(ExitStack):
         if RANK:
             return
         for name, piece in pieces.items():
-            array = piece.numpy()
+            array = piece.cpu().numpy()
             if name not in self.scratch:
                 self.scratch[name] = self.enter_context(self.scratch_file())
                 shape = 0, *array.shape[1:]
                 self.headers[name] = dict(descr=array.dtype.str, fortran_order=False, shape=shape)
-            self.scratch[name].write(array.tobytes())
+            with naming(self.path):
+                self.scratch[name].write(array.tobytes())
             rows, *rest = self.headers[name]["shape"]
             self.headers[name]["shape"] = rows + len(array), *rest
 
     def scratch_file(self) -> IO[bytes]:
-        return tempfile.TemporaryFile(dir=self.path.parent)  # the system's folder may be in memory
+        # The system's folder may be in memory.
+        return tempfile.TemporaryFile(dir=self.path.parent)
 
     def save(self) -> None:
         write(self.path, self.pack)

@@ -1,0 +1,3 @@
+"""harness.growing, as released."""
+
+from harness.arrays import GrowingArrays as GrowingArrays
