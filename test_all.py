@@ -1,4 +1,4 @@
-"""The tests of the four files: first an equation a test, then the two stages.
+"""The tests of the core: first an equation a test, then the two stages.
 
 `python test_all.py` needs pytest. Where extras/ is present, it runs the tests there too.
 """
@@ -36,6 +36,7 @@ from torch import nn
 
 import data
 import forecast
+import harness.arguments
 import harness.messages
 import harness.runs
 import model
@@ -86,6 +87,7 @@ def test_eq_2_a_quarter_of_the_patches_or_of_the_sensors_is_hidden(history):
         assert mae.to_sequences(mae.patchify(history)).shape[1] == length
         visible, hidden = mae.random_mask(length)
         assert len(hidden) == length // 4 and sorted([*visible, *hidden]) == [*range(length)]
+        assert visible.tolist() == sorted(visible.tolist())
 
 
 @both_axes
@@ -207,6 +209,24 @@ def test_encoding_only_the_kept_patches_is_exact(axis, history):
     plain = plain_transformer(mae.encoder, tokens + position).unflatten(0, (2, -1))
     plain = plain.transpose(1, 2) if axis == "spatial" else plain  # (B, N, P, D)
     close(mae.represent(history, keep=2), plain[:, :, -2:].flatten(2), rtol=1e-4, atol=1e-4)
+
+
+@both_axes
+def test_without_the_authors_gain_the_same_functions_can_be_learned(axis, history):
+    theirs = MaskedAutoencoder(axis, CONFIG)
+    ours = MaskedAutoencoder(axis, replace(CONFIG, amplify=False))
+    for weight in theirs.parameters():
+        weight.data += 0.05 * torch.randn_like(weight)  # so that no bias is 0
+    ours.load_state_dict(theirs.state_dict())
+    mask = theirs.random_mask(6)
+    assert not torch.allclose(ours.represent(history), theirs.represent(history), atol=0.1)
+    for first in (ours.encoder.layers[0], ours.decoder.layers[0]):
+        for linear in (first.query, first.key_value):
+            linear.weight.data *= 16**0.5
+        for weight in first.project.parameters():  # the norm that follows undoes this scale
+            weight.data /= 16**0.5
+    close(ours.represent(history), theirs.represent(history), rtol=1e-3, atol=1e-3)
+    close(ours(history, mask=mask), theirs(history, mask=mask), rtol=1e-3, atol=1e-3)
 
 
 def test_attention_by_plain_products_equals_the_fused_kernel(monkeypatch):
@@ -501,6 +521,33 @@ def test_all_sequences_of_a_window_have_the_whole_windows_loss(axis):
     mask = mae.random_mask(length)
     sequences = pretrain.cut_out(mae, timeline, *torch.cartesian_prod(now, torch.arange(breadth)).T)
     close(mae(*sequences, mask), mae(timeline.history(now, 96), mask=mask))
+
+
+@both_axes
+@pytest.mark.parametrize("keep", [0, 2])
+def test_encoding_in_pieces_gives_the_whole_windows_representation(axis, keep):
+    mae = MaskedAutoencoder(axis, pretrain.ModelArgs(**vars(CONFIG), history=1200))
+    timeline = data.Timeline(data.simulate(23, days=5), CPU).scaled(TASK.mean, TASK.std)
+    now = torch.tensor([900, 1400])  # 100 patches of 23 sensors are more than one piece
+    whole = mae.represent(timeline.history(now, 1200), keep)
+    close(forecast.represent(mae, timeline, keep, now), whole, rtol=1e-4, atol=1e-4)
+
+
+def test_full_is_the_papers_model_at_the_papers_sizes():
+    def sizes(recipes, preset, cls, *words):
+        settings = harness.arguments.layered(recipes, preset, "PEMS08", *words)
+        return vars(harness.arguments.build(cls, settings | {"dropout": 0.0, "amplify": True}))
+
+    for axis in ("temporal", "spatial"):
+        full, paper = (
+            sizes(pretrain.RECIPES, p, pretrain.ModelArgs, axis) for p in ("full", "paper")
+        )
+        assert full == paper and full["dim"] == 96
+    assert sizes(forecast.RECIPES, "full", model.GWNet.Config) == vars(
+        model.GWNet.Config(dropout=0)
+    )
+    full = sizes(forecast.RECIPES, "full", forecast.ForecastArgs)
+    assert (full["keep"], full["mlp_width"]) == (1, 512)
 
 
 @both_axes

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 
@@ -47,7 +48,9 @@ def help_flags(stage, *arguments):
 
 def copy_core(folder):
     """A fork: the project without extras/."""
-    shutil.copytree(ROOT / "harness", folder / "harness")
+    shutil.copytree(
+        ROOT / "harness", folder / "harness", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for name in CORE:
         shutil.copy(ROOT / name, folder)
     return folder
@@ -61,6 +64,17 @@ def python(*arguments, cwd, check=True, **env):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def torchrun(*arguments, cwd, **env):
+    """Two gloo processes on 127.0.0.1."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node", 2]
+    launch += ["--master-addr", "127.0.0.1", "--master-port", port]
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    env |= dict(GLOO_SOCKET_IFNAME=loopback, OMP_NUM_THREADS="1")
+    return python(*launch, *arguments, cwd=cwd, **env)
 
 
 def refusal(capsys, stage, *arguments):

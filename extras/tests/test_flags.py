@@ -18,13 +18,14 @@ from data import UserError, digest
 from extras.compat.released import ReleasedEncoder
 from extras.predictors.gwnet import GraphWaveNet
 from extras.tests.support import help_flags, help_text, stage1, stage2
-from extras.trainer.flags import help_text as flag_help
 from extras.trainer.machine import Run
 from extras.trainer.table_flags import TableFlags
+from harness.arguments import help_text as flag_help
 from harness.arguments import names, spelled
 
 PRESETS = [name for name in get_args(get_type_hints(Run)["preset"]) if name != "auto"]
-PRESETS.remove("long")  # it differs from `small` only in numbers, most of which SIZES overrules
+for alike in ("long", "full"):  # they differ from `small` only in numbers, which SIZES overrules
+    PRESETS.remove(alike)
 BASE = "--data flow.npy --interval 1h --start-time 2024-01-01 --graph road.npy --epochs 2 --steps 2"
 BASE += " --split 24:1:1"
 # Some hundred runs follow, so each model is as small as can be.
@@ -39,7 +40,7 @@ PREDICTOR = "--channels 4 --skip-width 20 --end-width 20 --mlp-width 20 --batch 
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
-    " --pretrained"
+    " --pretrained --eval-only"
 )
 FOR_STAGE_2 = "graph", "graph_kind", "interval", "start_time"  # stage 1 stores them for it
 # A value other than any preset's. A switch is turned over, and any other number made larger.

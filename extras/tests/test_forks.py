@@ -1,4 +1,4 @@
-"""Copies of the four files alone: as they are, and with the manual's experiments applied."""
+"""Copies of the project without extras/: as they are, and with the manual's experiments applied."""
 
 import ast
 import contextlib
@@ -7,6 +7,7 @@ import io
 import re
 import shutil
 import sys
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -25,6 +26,7 @@ from extras.tests.support import (
     needs_real_data,
     python,
     same_weights,
+    torchrun,
     words,
 )
 
@@ -35,9 +37,10 @@ SCRIPT = """
 import sys
 sys.modules.update(dict.fromkeys(["pandas", "h5py", "openpyxl", "pyarrow", "matplotlib", "scipy"]))
 import forecast, pretrain
+pretrain.PUZZLES = 2
 pretrain.pretrain({first})
 forecast.forecast({second})
-print("ours:", sorted(name for name in sys.modules if name.startswith(("harness", "extras"))))
+print("ours:", sorted(name for name in sys.modules if name.startswith("extras")))
 """
 HERE = ["--overwrite", "--dtype", "float32", "--device", "cpu"]
 
@@ -60,7 +63,7 @@ def imported_from(folder):
         ):
             importlib.invalidate_caches()
             pretrain, forecast = map(importlib.import_module, ("pretrain", "forecast"))
-            assert folder == pretrain.PROJECT
+            assert folder == pretrain.data.PROJECT
             pretrain.PUZZLES = 2
             yield pretrain, forecast
     finally:
@@ -103,15 +106,55 @@ def fork(original, tmp_path):
     return shutil.copytree(original[0], tmp_path / "fork")
 
 
-@pytest.mark.parametrize("number", range(6))
-def test_each_experiment_moves_the_result(original, fork, number):
-    assert len(DIFFS) == 6
+FULL = ["--preset", "full"]  # as the manual runs them: under `small`, a mask hides one patch
+
+
+@pytest.fixture(scope="module")
+def unchanged(original, tmp_path_factory):
+    folder = shutil.copytree(original[0], tmp_path_factory.mktemp("unchanged") / "fork")
+    return run(folder, [*TINY, *FULL], [*PAPERS, *FULL])[1]
+
+
+@pytest.mark.parametrize("number", range(7))
+def test_each_experiment_moves_the_result(unchanged, fork, number):
+    assert len(DIFFS) == 8
     apply(DIFFS[number], fork)
-    assert run(fork)[1] != original[1]
+    said, mae = run(fork, [*TINY, *FULL], [*PAPERS, *FULL])
+    assert mae != unchanged and "hiding 2 of 8" in said
+
+
+def test_rotary_positions_follow_the_places_and_not_the_order(fork):
+    apply(DIFFS[2], fork)
+    with imported_from(fork) as (pretrain, _):
+        stack = pretrain.MaskedAutoencoder("temporal").encoder.eval()
+    stack.gain = 1.0
+    x, places, order = torch.randn(2, 4, 96), torch.tensor([0, 3, 4, 9]), [2, 0, 3, 1]
+    usual = stack(x, places=places)
+    torch.testing.assert_close(stack(x[:, order], places=places[order] + 5), usual[:, order])
+    assert not torch.allclose(stack(x), usual, atol=1e-3)
+
+
+def test_the_logging_diff_reports_each_epoch_and_changes_no_result(original, fork, monkeypatch):
+    board = SimpleNamespace(SummaryWriter=mock.MagicMock())
+    monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", board)
+    apply(DIFFS[7], fork)
+    assert run(fork, first=[])[1] == original[1]
+    calls = board.SummaryWriter.return_value.__enter__.return_value.add_scalar.call_args_list
+    logged = [call.args for call in calls if call.args[0] == "val_mae"]
+    log = torch.load(fork / "run" / NAME / "last.pt", weights_only=True)["log"]
+    assert logged == [("val_mae", row["val_mae"], row["epoch"]) for row in log] and len(log) == 2
+
+
+def test_a_forks_new_preset_trains_in_the_scripts(fork):
+    for name in ("pretrain.py", "forecast.py"):
+        edit(fork / name, '    "small demo":', '    "mine": dict(lr=0.123),\n    "small demo":')
+    mine = ["--preset", "mine"]
+    run(fork, [*TINY, *mine], [*PAPERS, *mine])
+    assert metrics(fork / "run" / NAME)["stage1"]["temporal"]["config"]["lr"] == 0.123
 
 
 def test_a_moving_average_resumes_and_a_second_group_follows_the_schedule(fork):
-    for diff in DIFFS[4:]:
+    for diff in DIFFS[5:7]:
         apply(diff, fork)
     shutil.copy(ROOT / "test_all.py", fork)
     script = f"""
@@ -138,11 +181,12 @@ def test_weights_from_before_an_edit_get_a_note_and_a_comment_is_no_edit(origina
     assert mae != original[1] and said.count("model.py has been edited") == 2
 
 
-def test_the_four_files_say_what_they_lack(fork):
+def test_without_extras_the_scripts_say_what_they_lack_and_explain_their_flags(fork):
     (fork / "my.csv").write_text("1,2\n")
     script = """
 import forecast, pretrain
-for flag in "--model=stid", "--preset=quick", "--data=my.csv", "--encoders=temproal":
+flags = "--model=stid", "--preset=quick", "--data=my.csv", "--encoders=temproal", "--mlp_width=3"
+for flag in flags:
     try:
         pretrain.command(lambda: forecast.forecast([flag, "--out=new"]))
     except SystemExit as stop:
@@ -150,18 +194,30 @@ for flag in "--model=stid", "--preset=quick", "--data=my.csv", "--encoders=tempr
 pretrain.pretrain(["--help"])
 """
     result = python("-c", script, cwd=fork, PYTHONPATH="")
-    assert result.stdout.startswith("2\n2\n2\n2\n") and "--mask-ratio" in result.stdout
-    assert result.stderr.count("needs the project's harness/ folder") == 4
+    assert result.stdout.startswith("2\n" * 5) and "--mask-ratio" in result.stdout
+    assert "r, the share that is hidden (default: 0.25)" in " ".join(result.stdout.split())
+    assert result.stderr.count("needs the project's extras/ folder") == 4
     assert "this script has temporal and spatial" in result.stderr
+    assert "--mlp_width=3 is no flag (did you mean --mlp-width?)" in result.stderr
 
 
-def test_the_four_files_pass_their_own_tests_alone(fork):
+def test_without_extras_the_project_passes_its_own_tests(fork):
     shutil.copy(ROOT / "test_all.py", fork)
-    some = "eq_ or restore or metrics_say"  # the others run in this suite, on the same files
+    some = (
+        "eq_ or restore or metrics_say or resume"  # the others run in this suite, on the same files
+    )
     assert " passed" in python("test_all.py", "-k", some, cwd=fork, PYTHONPATH="").stdout
 
 
-def test_in_the_checkout_too_they_import_nothing_else_of_ours(tmp_path):
+def test_without_extras_torchrun_runs_both_stages(fork):
+    (fork / "both.py").write_text(
+        SCRIPT.format(first=TINY + DATA + HERE, second=PAPERS + SLIM + DATA + HERE)
+    )
+    said = torchrun("both.py", cwd=fork, PYTHONPATH="").stdout
+    assert said.count("historical inertia") == 1 and said.count("ours: []") == 2
+
+
+def test_in_the_checkout_too_they_import_nothing_of_extras(tmp_path):
     array_flags(tmp_path, days=2)
     data = [*DATA, "--graph", "road.npy"]
     script = SCRIPT.format(first=TINY + data, second=PAPERS + SLIM + data)
@@ -169,7 +225,7 @@ def test_in_the_checkout_too_they_import_nothing_else_of_ours(tmp_path):
 
 
 @needs_real_data
-def test_the_four_files_read_a_benchmark(fork):
+def test_without_extras_the_scripts_read_a_benchmark(fork):
     slim = ["--channels", 2, "--dilations", 11, "--skip-width", 4, "--end-width", 4]
     slim += ["--stride", 99, "--epochs", 1, "--mlp-width", 4]
     slim += ["--encoders", "temporal", "--name", NAME]  # attention over 170 sensors takes long
@@ -178,16 +234,20 @@ def test_the_four_files_read_a_benchmark(fork):
     assert re.search(r"historical inertia +34.66", said)
 
 
-# ---- The general trainer's cache, under a fork ---------------------------------------------------
+# ---- The scripts' store and the general trainer's cache, under a fork ----------------------------
 
 CACHED = [*PAPERS, "--memory", 1]
+both_stores = pytest.mark.parametrize(
+    "flags, files", [(PAPERS, "run/encoded/*"), (CACHED, "run/cache/*.raw")], ids=["store", "cache"]
+)
 
 
 @pytest.fixture(scope="module")
 def with_cache(original, tmp_path_factory):
     folder = shutil.copytree(original[0], tmp_path_factory.mktemp("cached") / "fork")
-    shutil.copytree(ROOT / "harness", folder / "harness")
-    return folder, run(folder, [], CACHED)[1]
+    unneeded = shutil.ignore_patterns("tests", "tables", "serve", "portable", "__pycache__")
+    shutil.copytree(ROOT / "extras", folder / "extras", ignore=unneeded)
+    return folder, {"run/cache/*.raw": run(folder, [], CACHED)[1], "run/encoded/*": original[1]}
 
 
 @pytest.fixture
@@ -195,11 +255,12 @@ def cached_fork(with_cache, tmp_path):
     return shutil.copytree(with_cache[0], tmp_path / "fork")
 
 
-def test_comments_and_the_predictor_leave_the_cache_valid(with_cache, cached_fork):
+@both_stores
+def test_comments_and_the_predictor_leave_the_cache_valid(with_cache, cached_fork, flags, files):
     edit(cached_fork / "model.py", "import math\n", "import math  # a remark\n\n")
     edit(cached_fork / "model.py", ".relu().softmax(0)", ".relu().softmax(0) * 1")
-    said, mae = run(cached_fork, [], CACHED)
-    assert mae == with_cache[1] and "encoding anew" not in said
+    said, mae = run(cached_fork, [], flags)
+    assert mae == with_cache[1][files] and "encoding anew" not in said
 
 
 @pytest.mark.parametrize(
@@ -210,16 +271,17 @@ def test_comments_and_the_predictor_leave_the_cache_valid(with_cache, cached_for
         ("data.py", "masked_fill_(unknown, math.nan)", "masked_fill_(unknown, 0.0)"),
     ],
 )
-def test_the_cache_never_serves_what_other_code_computed(cached_fork, file, old, new):
+@both_stores
+def test_the_cache_never_serves_what_other_code_computed(cached_fork, file, old, new, flags, files):
     edit(cached_fork / file, old, new)
-    said, _ = run(cached_fork, [], CACHED)
-    assert said.count("encoding anew") == 2 and len(list(cached_fork.glob("run/cache/*.raw"))) == 4
+    said, _ = run(cached_fork, [], flags)
+    assert said.count("encoding anew") == 2 and len(list(cached_fork.glob(files))) == 4
 
 
 def test_unfreezing_the_encoders_in_the_code_trains_them(with_cache, cached_fork):
     file = cached_fork / "extras/trainer/stage2.py"
     edit(file, "requires_grad_(stage.finetune)", "requires_grad_(True)")
-    assert run(cached_fork, [], CACHED)[1] != with_cache[1]
+    assert run(cached_fork, [], CACHED)[1] != with_cache[1]["run/cache/*.raw"]
 
 
 # ---- The layout ----------------------------------------------------------------------------------
@@ -237,10 +299,30 @@ def imports(path):
 def test_imports_run_one_way():
     assert sorted(path.name for path in ROOT.glob("*.py")) == sorted([*CORE, "test_all.py"])
     assert not imports(ROOT / "model.py") & {"data", "pretrain", "forecast", "harness", "extras"}
-    for name in [*CORE, "test_all.py"]:
-        assert not imports(ROOT / name) & {"harness", "extras"}, name
+    assert not imports(ROOT / "data.py") & {"model", "pretrain", "forecast", "harness", "extras"}
+    assert not imports(ROOT / "pretrain.py") & {"forecast", "extras"}
+    for name in ("forecast.py", "test_all.py"):
+        assert "extras" not in imports(ROOT / name), name
     for path in ROOT.glob("harness/*.py"):
-        assert "extras" not in imports(path), path
+        assert not imports(path) & {"pretrain", "forecast", "extras"}, path
+
+
+def test_the_core_asks_extras_by_name_for_these_alone():
+    asked = {
+        (path.name, module)
+        for path in [*map(ROOT.joinpath, CORE), *ROOT.glob("harness/*.py")]
+        for module in re.findall(r'outside\(\s*"([\w.]+)"', path.read_text("utf-8"))
+    }
+    assert asked == {
+        ("data.py", "extras.sources.download"),
+        ("data.py", "extras.trainer.sources"),  # to read a table
+        ("arguments.py", "extras.trainer.sources"),  # and its flags
+        ("pretrain.py", "extras.trainer.stage1"),  # the ways out
+        ("forecast.py", "extras.trainer.stage2"),
+        ("forecast.py", "extras.serve.predict"),
+        ("data.py", "extras.compat"),  # for released names and modules
+        ("__init__.py", "extras.compat.modules"),
+    }
 
 
 def test_the_top_of_extras_has_only_commands():

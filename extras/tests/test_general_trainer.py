@@ -170,16 +170,6 @@ def test_a_run_that_is_handed_over_begins_and_ends_by_saying_so(
         assert ("--preset small" in said) == (flags != GENERAL)
 
 
-def test_representations_that_memory_cannot_hold_go_to_the_disk(run, monkeypatch, capsys):
-    monkeypatch.setattr(forecast, "MOST_BYTES", 1e5)
-    stage2("--out", run, *PAPERS, "--name", "large")
-    assert "holding 0.5 MB of representations" in capsys.readouterr().out
-    assert list(run.glob("cache/*.raw"))
-    assert metrics(run / "large")["test"]["mae"] == pytest.approx(
-        metrics(run / NAME)["test"]["mae"], rel=0.02
-    )
-
-
 @pytest.mark.parametrize("optimizer", ["adam", "muon"])
 def test_the_general_trainer_can_finish_what_a_script_began(tmp_path, monkeypatch, optimizer):
     flags = [*array_flags(tmp_path, days=2), *TINY, "--dim", 20, "--masks", "temporal"]

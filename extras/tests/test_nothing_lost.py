@@ -19,7 +19,7 @@ import forecast
 import harness.arguments
 import harness.disk
 import harness.messages
-import harness.runs
+import harness.resuming
 import model
 import pretrain
 from data import UserError
@@ -161,9 +161,9 @@ def test_resume_reports_a_finished_run_and_refuses_a_changed_one(run, flags, tmp
 def test_any_setting_of_a_users_predictor_is_a_change(tmp_path, name, was):
     last = {"kind": "forecaster", "log": [], "config": {"fingerprint": "a", name: was}}
     files = [tmp_path / "best.pt", tmp_path / "last.pt"]
-    assert harness.runs.may_resume(last, files, last["config"])
+    assert harness.resuming.may_resume(last, files, last["config"])
     with pytest.raises(UserError, match=f"{name} .was {was}"):
-        harness.runs.may_resume(last, files, last["config"] | {name: 3})
+        harness.resuming.may_resume(last, files, last["config"] | {name: 3})
 
 
 @general_trainer
@@ -255,7 +255,7 @@ def test_what_a_checkpoint_holds(unbroken, trainer):
         torch.load(unbroken / NAME / name, weights_only=True) for name in ("best.pt", "last.pt")
     )
     always = {"format", "kind", "weights", "config", "data", "task", "preset", "trainer", "code"}
-    assert set(encoder) - {"ids", "zone"} == always and encoder["trainer"] == trainer
+    assert set(encoder) - {"ids", "zone"} == {*always, "masks"} and encoder["trainer"] == trainer
     assert set(best) == {*always, "ids", "zone", "encoders"} and best["format"] == 2
     states = {"optimizer", "scaler"} if trainer == "script" else {"states"}
     assert set(last) == {*best, *states, "log", "losses", "finished"}
@@ -348,7 +348,8 @@ def test_another_machines_precision_is_no_change(flags, tmp_path, monkeypatch, c
     for native in (False, True):
         monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda n=native: n, False)
         first(flags, "--resume", "--overwrite")
-    _, again = capsys.readouterr().out.split("in bfloat16")
+        second(flags, "--resume", "--overwrite")
+    _, again = capsys.readouterr().out.split("in bfloat16")  # stage 1 stays in float32
     assert "epoch 1:" not in again and (tmp_path / "run/temporal.pt").exists()
 
 
