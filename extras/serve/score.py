@@ -36,7 +36,7 @@ from extras.trainer.results import write_metrics
 from harness.arguments import Settings
 from harness.arrays import GrowingArrays
 from harness.disk import check_replaceable, rename
-from harness.runs import code_version
+from harness.runs import check_name, code_version
 
 CALIBRATION_READINGS = 500_000
 BY_SENSOR = "by_sensor.csv"
@@ -164,14 +164,12 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
         raise UserError("--score runs in one process: start it without torchrun")
     begun = time.monotonic()
     source = flags["score"]
-    name = Path(flags.get("name") or usual_name(source))
-    if name.anchor or ".." in name.parts or any(part.endswith(".pt") for part in name.parts):
-        cause = f"--name {name} leads out of the run, or would pass for a checkpoint"
-        raise UserError(f"{cause}: give a plain name, and the run's folder with --out")
+    if flags.get("name"):
+        check_name(flags["name"])
     trial = Trial(source, flags)
     note_idle_flags("score", flags, trial.model, trial.cfg)
     out = flags.get("out") or Path("runs", Path(trial.cfg.data).stem)
-    folder = Path(out, name)
+    folder = Path(out, flags.get("name") or usual_name(source))
     config = settings_of(trial, flags)
     with lock(folder / "best.pt"):  # as training does
         metrics = earlier_metrics(folder, config, flags)
@@ -183,8 +181,8 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
                 write_metrics(_staged(folder, "metrics.json"), metrics)
                 _publish(folder)
             finally:
-                for result in RESULTS:
-                    _staged(folder, result).unlink(missing_ok=True)
+                for name in RESULTS:
+                    _staged(folder, name).unlink(missing_ok=True)
             for spool in folder.glob(".*.spool"):
                 spool.unlink()
     report(metrics, simulated=trial.cfg.data == "demo")

@@ -275,5 +275,5 @@ def test_pandas_opens_every_parquet_file(zone, offset):
 @pytest.mark.parametrize("name", ["../x", "mixed.pt"])
 def test_a_score_stays_inside_its_run(folder, name, capsys):
     flags = "--score", "simulated", "--data", "recent.csv", "--out", "run", "--name", name
-    assert f"--name {Path(name)}" in refusal(capsys, stage2, *flags)
+    assert f"--name {name}" in refusal(capsys, stage2, *flags)
     assert os.listdir() == ["recent.csv"]
