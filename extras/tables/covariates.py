@@ -110,8 +110,8 @@ def _with_own_times(table: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame,
     dated = [name for name in table if not is_plain(table[name]) and mostly(is_date, table[name])]
     issued = [name for name in dated if dated[1:] and has_word(name, _ISSUE_WORDS)][:1]
     cfg.repeats = "last" if issued else "mean"
-    spans = [name for name in table if is_plain(table[name]) and has_word(name, _DURATION_WORDS)]
-    cfg = replace(cfg, time_zone="", drop_columns=(*issued, *spans))
+    hours = [name for name in table if is_plain(table[name]) and has_word(name, _DURATION_WORDS)]
+    cfg = replace(cfg, time_zone="", drop_columns=(*issued, *hours))
     date, _ = find_columns(table, cfg)
     if date and table[date].nunique() > 0.9 * len(table):  # then a sunrise is no time of day
         cfg.time_column = (date,)

@@ -127,24 +127,17 @@ def covariates(given, data=READINGS, **flags):
     return {name: x.squeeze() for name, x in known_ahead(series, 0, None, found).covariates.items()}
 
 
-@pytest.mark.parametrize(
-    ("name", "yes", "no", "expected"),
-    [
-        ("event", "1", "", {"event": 1}),
-        ("is_holiday", "True", "False", {"is_holiday": 1}),
-        ("weather_code", "61", "0", {"weather_code": 61}),
-        ("frost", "-2", "0", {"frost": -2}),
-        ("sky", "Rain", "sun", {"sky=rain": 1}),
-        ("show", "opera", "", {"show=opera": 1}),
-    ],
-)
-def test_a_covariate_is_no_sensor(name, yes, no, expected):
-    column = pd.DataFrame({name: np.where(WET, yes, no)}, HOURS)
-    column[::24].to_csv("daily.csv")
-    for found in covariates("daily.csv"), covariates(name, READINGS.join(column)):
-        assert found.keys() == expected.keys()
-        for key, size in expected.items():
-            np.testing.assert_array_equal(found[key], size * WET)
+def test_a_covariate_is_no_sensor():
+    kinds = dict(event=("1", ""), is_holiday=("True", "False"), weather_code=("61", "0"))
+    kinds |= dict(frost=("-2", "0"), sky=("Rain", "sun"), show=("opera", ""))
+    sizes = dict(event=1, is_holiday=1, weather_code=61, frost=-2)
+    sizes |= {"sky=rain": 1, "show=opera": 1}
+    table = pd.DataFrame({name: np.where(WET, *cells) for name, cells in kinds.items()}, HOURS)
+    table[::24].to_csv("daily.csv")
+    for found in covariates("daily.csv"), covariates(list(kinds), READINGS.join(table)):
+        assert found.keys() == sizes.keys()
+        for name, size in sizes.items():
+            np.testing.assert_array_equal(found[name], size * WET)
 
 
 def test_blanks_markers_and_hours_of_sun():

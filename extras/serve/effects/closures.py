@@ -16,6 +16,7 @@ from extras.serve.effects.usual import _cycle, _median, _usual
 _UNDER_A_FLAG = 0.2  # of the usual readings; less is a closure
 _ON_A_HOLIDAY = 0.02  # a quiet Christmas is none
 _FEWEST_STEPS = 2
+_MOST_LEVELS = 24  # of a flag, once it is averaged over steps
 _LEAST_MISSED = 30  # in counts: so few may stay away by chance
 _MOST_IDLE = 0.1  # of its other steps; a sensor that is often as quiet is so by chance
 
@@ -32,7 +33,7 @@ def _causes(known: Known, steps: int) -> Iterator[tuple[str, np.ndarray, float]]
     for name, column in known.covariates.items():
         levels = np.unique(column[np.isfinite(column)])
         whole = levels[levels % 1 == 0]  # a step in which the flag changes lies between the two
-        if len(whole) == 2 and np.ptp(whole) == np.ptp(levels) and len(levels) < 25:
+        if len(whole) == 2 and np.ptp(whole) == np.ptp(levels) and len(levels) <= _MOST_LEVELS:
             yield name, column == whole[1], _UNDER_A_FLAG
             yield name, column == whole[0], _UNDER_A_FLAG  # the flag may say that it is open
 
