@@ -100,7 +100,7 @@ class Experiment(ExitStack):
         last = resumable(files, kind, self.flags | self.conditions, by_script=True)
         if last:
             self.preset = last["preset"]
-            return last | {"data": self.data_flags()}  # the data may have moved
+            return last | self.as_called()
         if self.preset not in self.presets:
             raise NotHere(f"--preset {self.preset}")
         if RANK == 0:
@@ -112,8 +112,10 @@ class Experiment(ExitStack):
         usual = last.get("config") or layered(presets, self.preset, self.source.data, *words)
         return usual | self.flags
 
-    def data_flags(self) -> Settings:
-        return self.source.table_flags | asdict(self.source)
+    def as_called(self) -> Settings:
+        """What a checkpoint takes from the latest call: the data may move, and the machine change."""
+        data_flags = self.source.table_flags | asdict(self.source)
+        return {"data": data_flags, "accumulate": self.flags.get("accumulate", 1)}
 
     def start(self, args: Any, usual_dtype: str = "auto", **idle: Any) -> None:
         """From here on, nothing is handed over. `idle` says why a flag has no effect."""
@@ -148,15 +150,14 @@ class Experiment(ExitStack):
     ) -> Settings:
         """Store a new run's settings, so that it can be resumed. Then older files can go."""
         config = {name: x for name, x in asdict(args).items() if name not in names(RunArgs)}
-        config |= {"seed": args.seed, "accumulate": args.accumulate}
-        config |= {"dtype": self.dtype, "family": "paper"}
-        saved = more | {
+        config |= {"seed": args.seed, "dtype": self.dtype, "family": "paper"}
+        saved = more | self.as_called()
+        saved |= {
             "format": FORMAT,
             "kind": kind,
             "trainer": "script",
             "code": code_version(),
             "preset": self.preset,
-            "data": self.data_flags(),
             "ids": self.series.ids,
             "zone": self.series.zone,
             "config": config | asdict(cfg) | self.conditions,

@@ -83,6 +83,7 @@ def as_a_release_stored(path):
     saved = torch.load(path, weights_only=True)
     config = saved["config"]
     saved["config"] = {name: x for name, x in config.items() if not name.startswith("stdmae.")}
+    del saved["trainer"]
     torch.save(saved, path)
 
 

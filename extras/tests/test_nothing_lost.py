@@ -99,7 +99,7 @@ def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_p
     def stop_once(source, target):
         log = torch.load(source, weights_only=True).get("log") if target.suffix == ".pt" else None
         place = (
-            target.name,
+            target.name.split("-")[0],  # a file of representations ends in a random name
             len(log or ()),
             source.read_text().count("\n") if target.suffix == ".csv" else 0,
         )
@@ -255,6 +255,7 @@ def test_what_a_checkpoint_holds(unbroken, trainer):
         torch.load(unbroken / NAME / name, weights_only=True) for name in ("best.pt", "last.pt")
     )
     always = {"format", "kind", "weights", "config", "data", "task", "preset", "trainer", "code"}
+    always.add("accumulate")
     assert set(encoder) - {"ids", "zone"} == {*always, "masks"} and encoder["trainer"] == trainer
     assert set(best) == {*always, "ids", "zone", "encoders"} and best["format"] == 2
     states = {"optimizer", "scaler"} if trainer == "script" else {"states"}

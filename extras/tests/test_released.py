@@ -17,6 +17,12 @@ MODELS = [(release, folder) for release, forecasts in EXPECTED.items() for folde
 PORTABLE = "5efd167", "quick"  # its stored weights are rounded: see format2/make.py
 
 
+@pytest.fixture(autouse=True)
+def as_many_puzzles_as_the_release(release, monkeypatch):
+    if release == "0050d7a":  # its stored scores are from all of them
+        monkeypatch.setattr(pretrain, "PUZZLES", 64)
+
+
 def files_of(run):
     return {path: path.read_bytes() for path in Path(run).rglob("[!.]*.*")}
 

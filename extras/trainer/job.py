@@ -112,7 +112,6 @@ class Job:
         """What must stay the same for a run to be resumed, beside its settings."""
         return dict(
             seed=self.run.seed,
-            accumulate=self.run.accumulate,
             fingerprint=self.fingerprint,
             dtype=self.machine.precision,
             windows=[len(self.train), len(self.val), self.data.horizon],

@@ -63,6 +63,7 @@ class Record:
         self.header: Settings = header | {"format": FORMAT, "config": config}
         self.header["data"] = asdict(job.data)
         self.header["preset"] = self.run.preset
+        self.header["accumulate"] = self.run.accumulate
         self.header |= {"trainer": "harness", "code": _code_version(model)}
         last = load_if_there(self.last_file, header["kind"]) if self.run.resume else None
         if last is None or not self.take_up(last, job.flags):
