@@ -20,7 +20,7 @@ class DataFlags(TableFlags, DataArgs):
     date_order: Literal["auto", "dmy", "mdy", "ymd"] = "auto"  # tables: how to read 01/02/03
     decimal: Literal["auto", "point", "comma"] = "auto"  # tables: how to read 1,234
     encoding: str = ""  # tables: the text encoding, such as cp1252
-    sheet: str = ""  # tables: the Excel sheet, or the HDF5 group
+    sheet: str = ""  # tables: the Excel sheet, the HDF5 group, or the MATLAB variable
     period: tuple[int, ...] = ()  # portable encoder: the steps in a day, and in a week; else found
 
     def settle(self, usual_split: str, usual_missing: str) -> None:

@@ -16,7 +16,7 @@ from harness.checks import idle_data_flags, idle_training_flags
 Reasons = dict[str, str]  # a flag's name → why it has no effect
 TABLE_FLAGS = {"time_column", "sensor_column", "keep_columns", "drop_columns", "header"}
 TABLE_FLAGS |= {"date_order", "decimal", "encoding", "sheet"}
-TABLE_FLAGS |= names(TableFlags) - {"time_zone"}
+TABLE_FLAGS |= names(TableFlags) - {"time_zone", "layout"}
 
 
 def note_idle(flags: Settings, *reasons: Reasons) -> None:

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Layout = Literal["auto", "wide", "long", "day-rows"]
+from data import Layout as Layout
+
 ClockUnit = Literal["auto", "hours", "hours-from-1", "hhmm", "minutes", "seconds", "steps"]
 Repeats = Literal["auto", "mean", "sum", "last", "count"]
 
 
 @dataclass(kw_only=True)
 class TableFlags:
-    layout: Layout = "auto"  # tables: a row is a time (wide), a reading (long), or a sensor's day
+    layout: Layout = "auto"  # a row is a step (wide), a sensor, a reading (long), or a sensor's day
     time_zone: str = ""  # tables: the zone of the local clock, such as Europe/Berlin or +02:00
     day_start: str = ""  # tables: when a service day begins, such as 04:00; 00:00 moves no row
     clock_unit: ClockUnit = "auto"  # tables: what a time of day counts, if it is one number
