@@ -37,6 +37,6 @@ requirements = $(BIN)/python -c "import tomllib; p = tomllib.load(open('pyprojec
 .venv-oldest/ready: pyproject.toml
 	rm -rf .venv-oldest
 	$(CONDA) create --yes --quiet --prefix ./.venv-oldest -c conda-forge python=3.11 pytorch-cpu=2.5 numpy=1.26 pip
-	.venv-oldest/bin/python -m pip install --quiet 'numpy==1.26.*' 'pandas==2.2.*' 'h5py==3.10.*' 'openpyxl==3.1.*' \
+	.venv-oldest/bin/python -m pip install --quiet 'numpy==1.26.*' 'pandas==2.2.*' 'h5py==3.10.*' 'scipy==1.12.*' 'openpyxl==3.1.*' \
 		'pyarrow==15.*' 'babel==2.14.*' 'tzdata==2024.1' 'matplotlib==3.8.*' holidays pytest pytest-xdist hypothesis hatchling editables
 	touch $@

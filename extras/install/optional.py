@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from data import UserError
 
 PACKAGES: dict[str, tuple[str, ...]] = {
-    "tables": ("pandas", "h5py", "openpyxl", "pyarrow", "babel", "tzdata")
+    "tables": ("pandas", "h5py", "scipy", "openpyxl", "pyarrow", "babel", "tzdata")
 }
 PACKAGES["plots"] = ("matplotlib",)
 PACKAGES["holidays"] = ("holidays",)

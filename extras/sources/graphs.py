@@ -10,6 +10,7 @@ import numpy as np
 
 from data import UserError, read_array, say
 from extras.install.optional import require
+from extras.sources.containers import _matlab_arrays
 from extras.tables.names import folded, listed
 from extras.trainer.sources import DataConfig
 
@@ -32,11 +33,22 @@ def read_graph(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
             labels, matrix = read_pickle(path)
             if labels:
                 matrix = by_id(matrix, labels, labels, ids)
+        if path.suffix.lower() == ".mat":
+            matrix = _matlab_graph(path, len(ids))
         if matrix is None:
             return read_table(path, ids, cfg)
         return weights(matrix, len(ids), cfg.graph_kind)
     except UserError as error:
         raise UserError(error if str(path) in str(error) else f"{path}: {error}") from None
+
+
+def _matlab_graph(path: Path, sensors: int) -> np.ndarray:
+    arrays = _matlab_arrays(path)
+    fitting = [array for array in arrays.values() if array.shape == (sensors, sensors)]
+    if len(fitting) != 1:
+        members = listed(f"{name} {array.shape}" for name, array in arrays.items()) or "no array"
+        raise UserError(f"it holds {members}: save one matrix of {sensors} x {sensors} in a file")
+    return fitting[0]
 
 
 def _wrong_shape(shape: tuple[int, ...], sensors: int) -> UserError:
@@ -213,10 +225,14 @@ def _column(edges: "pd.DataFrame", pattern: str) -> Any:
 
 
 def _sensor_numbers(names: list[str], path: Path, ids: list[str]) -> np.ndarray:
-    """Edges name their ends by id, by row number, or, as PEMS03's do, by a list in a .txt file."""
+    """Edges name their ends by id, by row number, or, as PEMS03's do, by a list in a .txt file.
+
+    A sensor that the data lacks is -1. As in a matrix, all of the data's must then be there.
+    """
     orders = [ids]
-    if not numbered(ids) and set(ids).isdisjoint(names):
-        orders.append([str(n) for n in range(len(ids))])
+    rows = [str(n) for n in range(len(ids))]
+    if not numbered(ids) and set(ids).isdisjoint(names) and not _unmatched(names, rows):
+        orders.append(rows)
     listing = path.with_suffix(".txt")
     if numbered(ids) and listing.exists() and listing != path:
         stations = listing.read_text(errors="replace").split()
@@ -224,9 +240,15 @@ def _sensor_numbers(names: list[str], path: Path, ids: list[str]) -> np.ndarray:
             orders.append(stations)
     order = min(orders, key=lambda order: positions(names, order).count(None))
     unknown = listed(map(repr, _unmatched(names, order)), 9)
+    absent = listed(_unmatched(order, names), 9)
+    if unknown and absent:
+        raise UserError(
+            f"the data has no sensor {unknown}, and no edge names its {absent}: make the ids agree,"
+            " or give a sensor without roads an edge to itself"
+        )
     if unknown:
-        raise UserError(f"the data has no sensor {unknown}: make the ids agree")
-    return np.array(positions(names, order))
+        say(f"note: the graph's sensors that the data lacks are left out, such as {unknown}")
+    return np.array([-1 if n is None else n for n in positions(names, order)])
 
 
 def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
@@ -235,7 +257,12 @@ def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataConfi
     if edges.empty:
         raise UserError("the edge list has no edges: add some, or set --graph none")
     ends = [*edges.iloc[:, _column(edges, SOURCE)], *edges.iloc[:, _column(edges, TARGET)]]
-    source, target = _sensor_numbers(ends, path, ids).reshape(2, -1)
+    pairs = _sensor_numbers(ends, path, ids).reshape(2, -1)  # (2, edges)
+    is_inside = (pairs >= 0).all(axis=0)
+    if not is_inside.any():
+        raise UserError("no edge links two of the data's sensors: add some, or set --graph none")
+    edges = edges[is_inside]
+    source, target = pairs[:, is_inside]
     graph = np.zeros((len(ids), len(ids)), np.float32)
     weight = _column(edges, WEIGHT)
     length = _column(edges, LENGTH)

@@ -3,19 +3,29 @@
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import Series, UserError, array_series, check_size, say
+from data import Series, UserError, check_rows_are_steps, check_size, join_channels, laid_out, say
 from extras.install.optional import require
-from extras.trainer.sources import DataConfig
+from extras.sources.clock import _take_clock
+from extras.sources.containers import (
+    _array_readings,
+    _chosen,
+    _note_table_flags,
+    _read_matlab,
+    _with_slot_dates,
+)
+from extras.trainer.sources import DataConfig, apply_flags
 
 if TYPE_CHECKING:
     import pandas as pd
 
 BASICTS_FILES = ("data.dat", "desc.json")
+_SPLITS = ("train", "val", "test")
 
 
 def read_readings(path: Path, cfg: DataConfig) -> Series:
@@ -23,8 +33,13 @@ def read_readings(path: Path, cfg: DataConfig) -> Series:
         return read_basicts(path.parent, cfg)
     if any((path / name).exists() for name in BASICTS_FILES):
         return read_basicts(path, cfg)
+    folder = path.parent if path.name == "meta.json" else path
+    if (folder / "train_data.npy").exists():
+        return _read_basicts_splits(folder, cfg)
     if path.suffix.lower() == ".npz":
         return read_standardised(path, cfg)
+    if path.suffix.lower() == ".mat":
+        return _read_matlab(path, cfg)
     require("tables", f"reading {path}", "pandas")
     if path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
         return read_hdf(path, cfg)
@@ -44,26 +59,79 @@ def read_frame(frame: "pd.DataFrame", cfg: DataConfig) -> Series:
         raise UserError(f"{cfg.data}: {error}") from None
 
 
+def _read_in_memory(readings: "np.ndarray | pd.DataFrame", cfg: DataConfig) -> Series:
+    """As data.load reads a file."""
+    if isinstance(cfg.channel, tuple):
+        return join_channels(lambda one: _read_in_memory(readings, one), cfg)
+    if isinstance(readings, np.ndarray):
+        series = laid_out(readings, cfg)
+    else:
+        series = read_frame(readings, cfg)
+    apply_flags(series, cfg)
+    return series
+
+
 def read_basicts(folder: Path, cfg: DataConfig) -> Series:
     try:
         description = json.loads((folder / "desc.json").read_bytes())
         shape = tuple(int(size) for size in description["shape"])
-        minutes = next(
-            (float(value) for key, value in description.items() if key.startswith("frequency")), 0
-        )
+        interval = _basicts_interval(description)
         if len(shape) not in (2, 3) or (folder / "data.dat").stat().st_size != 4 * math.prod(shape):
             raise ValueError(f"data.dat is not {shape} in float32")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise UserError(
             f"{folder} is no BasicTS folder with desc.json and data.dat ({error}): name a file"
         ) from None
-    series = array_series(np.memmap(folder / "data.dat", np.float32, "r", shape=shape), cfg.channel)
-    series.interval = round(60 * minutes)
-    say(
-        "read as a BasicTS folder. Time: the order of the rows. Readings:"
-        f" channel {cfg.channel or 0}."
-    )
+    array = np.memmap(folder / "data.dat", np.float32, "r", shape=shape)
+    return _basicts_series(array, interval, cfg)
+
+
+def _read_basicts_splits(folder: Path, cfg: DataConfig) -> Series:
+    """BasicTS's later form: meta.json, and the readings and their calendar cut in three."""
+    try:
+        meta = json.loads((folder / "meta.json").read_bytes())
+        interval = _basicts_interval(meta)
+        parts = [np.load(folder / f"{split}_data.npy") for split in _SPLITS]
+        array = np.concatenate(parts, dtype=np.float32)
+        if array.ndim not in (2, 3) or len(array) != meta.get("shape", array.shape)[0]:
+            raise ValueError(f"its parts make {array.shape}, not {meta.get('shape')}")
+        stamps = None
+        if (folder / "train_timestamps.npy").exists():
+            stamps = np.concatenate([np.load(folder / f"{s}_timestamps.npy") for s in _SPLITS])
+            stamps = stamps.reshape(len(array), 1, *stamps.shape[-1:])  # (steps, 1, kinds)
+        null = meta.get("regular_settings", {}).get("null_val")
+    except (OSError, EOFError, ValueError, AttributeError, TypeError) as error:
+        raise UserError(f"{folder} is no whole BasicTS folder ({error}): copy it again") from None
+    series = _basicts_series(array, interval, cfg)
+    if stamps is not None:
+        _take_clock(series, stamps, cfg, "timestamp")
+    own = [] if cfg.split else ["--split " + ":".join(str(len(part)) for part in parts)]
+    if isinstance(null, int | float) and math.isfinite(null) and not cfg.missing:
+        own.append(f"--missing {null:g}")
+    if own:
+        say(f"note: the three parts are joined. For the folder's own settings, add {' '.join(own)}")
     return series
+
+
+def _basicts_interval(description: dict[str, Any]) -> int:
+    minutes = (value for key, value in description.items() if key.startswith("frequency"))
+    return round(60 * float(next(minutes, 0) or 0))
+
+
+def _basicts_series(array: np.ndarray, interval: int, cfg: DataConfig) -> Series:
+    channel = cfg.channel or 0
+    say(f"read as a BasicTS folder. Time: the order of the rows. Readings: channel {channel}.")
+    _note_table_flags(cfg)
+    series = laid_out(array, _by_steps(cfg))
+    series.interval = interval or series.interval
+    return series
+
+
+def _by_steps(cfg: DataConfig) -> DataConfig:
+    """The flags for a format whose rows are always steps."""
+    if cfg.layout == "sensor-rows":
+        say("note: --layout has no effect, since the rows of this format are steps")
+    return replace(cfg, layout="wide")
 
 
 def read_standardised(path: Path, cfg: DataConfig) -> Series:
@@ -75,7 +143,7 @@ def read_standardised(path: Path, cfg: DataConfig) -> Series:
                 " save the readings under the key data"
             )
         series, mean, std = (
-            array_series(archive["data"], cfg.channel),
+            laid_out(archive["data"], _by_steps(cfg)),
             archive["mean"],
             archive["std"],
         )
@@ -96,13 +164,17 @@ def read_hdf(path: Path, cfg: DataConfig) -> Series:
 
     try:
         with h5py.File(path) as file:
-            if cfg.sheet not in file and (cfg.sheet or len(file) != 1):
-                raise UserError(
-                    f"{path} holds {', '.join(file) or 'nothing'}: choose one with --sheet"
-                )
-            group = file[cfg.sheet or next(iter(file))]
-            if isinstance(group, h5py.Dataset) and group.ndim in (2, 3):
-                return array_series(group, cfg.channel)
+            shapes = {name: getattr(member, "shape", ()) for name, member in file.items()}
+            name = cfg.sheet if cfg.sheet in file else _chosen(path, shapes, cfg)
+            group = file[name]
+            if isinstance(group, h5py.Dataset):
+                series = _array_readings(group[...], name, cfg)
+                if isinstance(group.parent.get("date"), h5py.Dataset):
+                    return _with_slot_dates(series, group.parent["date"][...], cfg)
+                return series
+            if "axis0" not in group and "pandas_type" not in group.attrs:
+                members = ", ".join(f"{name}/{member}" for member in group) or "nothing"
+                raise UserError(f"{name} in {path} holds {members}: choose one with --sheet")
             values, ids = _frame_values(group)
             times = _frame_times(group["axis1"])
             in_utc = "tz" in group["axis1"].attrs
@@ -149,6 +221,15 @@ def _frame_series(
     from extras.tables.markers import blank_markers
     from extras.tables.zones import converted
 
+    if cfg.channel not in ("", "0"):
+        raise UserError(f"{cfg.data} is a pandas frame, with one channel: leave --channel out")
+    if times is None and cfg.layout == "sensor-rows":
+        values = np.ascontiguousarray(values.T)  # (steps, sensors)
+        ids = [str(n) for n in range(values.shape[1])]
+    elif times is None:
+        check_rows_are_steps(values.shape, cfg)
+    elif cfg.layout == "sensor-rows":
+        raise UserError(f"each row of {cfg.data} has a time, and is no sensor: add --layout wide")
     time = "the order of the rows" if times is None else "its index"
     say(f"read as a pandas frame. Time: {time}. Sensors: {len(ids):,}, a column each.")
     blank_markers(values, cfg)

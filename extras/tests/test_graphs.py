@@ -41,6 +41,13 @@ def test_edge_lists(read, content):
     np.testing.assert_array_equal(read(content), CHAIN)
 
 
+def test_edges_to_other_sensors_are_left_out_with_a_note(read, capsys):
+    np.testing.assert_array_equal(read(EDGES + "20,99,1\n98,99,1\n"), CHAIN)
+    assert "the data lacks are left out, such as '98', '99'" in capsys.readouterr().out
+    graph = read("from,to,weight\n99,30,0.1\n30,10,0.5\n10,20,0.25\n20,40,0.75\n")
+    np.testing.assert_array_equal(graph, np.triu(WEIGHTS, 1))
+
+
 def test_an_edge_without_a_weight_is_left_out_with_a_notice(read, capsys):
     graph = read("from,to,weight\n30,10,0.5\n10,20,\n20,40,0.75\n")
     np.testing.assert_array_equal(graph, np.diag([0.5, 0, 0.75], k=1))
@@ -93,7 +100,9 @@ def test_no_code_runs_from_a_pickle(read, tmp_path):
 @pytest.mark.parametrize(
     "content, cause",
     [
-        (EDGES + "20,99,1\n", "no sensor '99'"),
+        (EDGES.replace("40", "99"), "no sensor '99', and no edge names its 40"),
+        ("from,to\n1,2\n2,3\n3,4\n", "no sensor '1'"),  # rows that are numbered from 1
+        ("from,to\n10,5\n20,5\n30,5\n40,5\n", "no edge links"),
         (
             LABELLED.rename(index={"40": "99"}, columns={"40": "99"}).to_csv(),
             "no sensor 40, and the data has no 99",
