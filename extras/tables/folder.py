@@ -1,6 +1,8 @@
 """A folder of tables, one for each day, month or sensor, as one table."""
 
 import re
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from extras.tables.files import NoRows, read_cells
 from extras.tables.layout import with_header
 from extras.tables.layout.date_parts import find_parts
 from extras.tables.names import folded, listed, names_an_id, natural_order
-from extras.tables.notes import each_once
+from extras.tables.notes import each_once, silently
 from extras.tables.numbers import as_text, holds_numbers
 from extras.tables.stamps import is_date
 from extras.tables.times import find_columns
@@ -96,9 +98,33 @@ def table_files(folder: Path, cfg: DataConfig) -> list[str]:
             names.append(name)
         else:
             others.append(name)
-    if names and others:
-        say(f"note: files left out: {listed(sorted(others), 5)}")
-    return sorted(names, key=natural_order)
+    notes = _notes(folder, names, cfg) if names else []
+    if names and others + notes:
+        say(f"note: files left out: {listed(sorted(others + notes), 5)}")
+    return sorted(set(names) - set(notes), key=natural_order)
+
+
+def _notes(folder: Path, names: list[str], cfg: DataConfig) -> list[str]:
+    """Single lines, and stray .txt files, that have no column in common with the tables."""
+    sizes = {name: (folder / name).stat().st_size for name in names}
+    by_suffix: Counter[str] = Counter()
+    for name in names:
+        by_suffix[Path(name).suffix] += sizes[name]
+    usual = by_suffix.most_common(1)[0][0]
+    table = max((name for name in names if name.endswith(usual)), key=sizes.__getitem__)
+    short = [name for name in names if sizes[name] < 1000]
+    doubtful = {name for name in short if len((folder / name).read_bytes().splitlines()) == 1}
+    doubtful |= {name for name in names if name.endswith(".txt") and usual != ".txt"}
+    header = _header(folder / table, cfg) if doubtful else set()
+    return [name for name in doubtful if header and not header & _header(folder / name, cfg)]
+
+
+def _header(path: Path, cfg: DataConfig) -> set[str]:
+    """The names of a file's columns, or else the last one's number. Nothing, if it is no table."""
+    with silently(), suppress(UserError):
+        table, headed = with_header(read_cells(path, cfg), cfg)
+        return set(map(folded, table.columns if headed else table.columns[-1:]))
+    return set()
 
 
 def date_in(name: str) -> str:
