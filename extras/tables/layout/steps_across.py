@@ -2,6 +2,8 @@
 
 site,detector,date,V00,V01,...,V95
 1101,1,2024-05-13,2,6,...,4
+
+A row may hold the day once for each direction: R1H00 to R1H23, then R2H00 to R2H23.
 """
 
 import re
@@ -15,22 +17,40 @@ from data import DAY, UserError, say
 from extras.tables.clocks import LAST_HOUR, STEPS_A_DAY, follows_a_curve
 from extras.tables.layout.date_parts import NAMES
 from extras.tables.layout.times_across import TIME, VALUE, made_long
-from extras.tables.names import PLACE_WORDS, has_word, names_an_id
-from extras.tables.notes import silently
+from extras.tables.names import CODE_WORDS, PLACE_WORDS, has_word, names_an_id
+from extras.tables.notes import each_once, silently
 from extras.tables.numbers import as_floats
 from extras.tables.times import find_times
 from extras.trainer.sources import DataConfig
 
 HOUR_WORDS = f"{NAMES['hour']}|hours|he|uhr|u|kl"
 FEWEST_STEPS = 6
+_DIRECTION = "direction in the header"  # a column that the table may gain
+_STEP = r"(?<![\d:])(?=((\d\d?:\d[05]|\d{1,4})(?: ?- ?\d[\d:]*)?))"  # any number in a name, or span
 
 Steps = dict[str, int]  # each column's number, or its second of the day
 
 
 def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
-    if cfg.layout in ("wide", "long"):
+    if cfg.layout not in ("auto", "day-rows"):
         return None
     numbers = numbered_columns(cells)
+    directions = _directions([name for name in cells if name not in cfg.drop_columns])
+    across = [name for steps in directions.values() for name in steps]
+    if len(across) <= len(numbers):
+        return _one_direction(cells, numbers, cfg)
+    parts: list[pd.DataFrame] = []
+    with each_once():
+        for direction, steps in directions.items():
+            own = cells.drop(columns=[name for name in across if name not in steps])
+            part = _one_direction(own, steps, replace(cfg, layout="day-rows") if parts else cfg)
+            if part is None:
+                return None
+            parts.append(part.assign(**{_DIRECTION: direction}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _one_direction(cells: pd.DataFrame, numbers: Steps, cfg: DataConfig) -> pd.DataFrame | None:
     if len(numbers) < FEWEST_STEPS or set(numbers) & set(cfg.keep_columns):
         return None
     starts = seconds_of_day(numbers, cfg)
@@ -60,6 +80,29 @@ def numbered_columns(cells: pd.DataFrame) -> Steps:
             families[match[1], match[3]][name] = int(re.sub(r"\D", "", match[2]))
     steps = [family for family in families.values() if len(set(family.values())) == len(family)]
     return max(steps, key=len, default={})
+
+
+def _directions(names: list[str]) -> dict[str, Steps]:
+    """The families of names that each count the same steps of a day, by the rest of their name."""
+    families: dict[str, Steps] = defaultdict(dict)
+    for name in names:
+        for match in re.finditer(_STEP, name):
+            rest = f"{name[: match.start()]} {name[match.end(1) :]}"
+            families[rest][name] = int(match[2].replace(":", ""))
+    alike: dict[tuple[int, ...], dict[str, Steps]] = defaultdict(dict)
+    for rest, steps in families.items():
+        is_day = len(steps) in STEPS_A_DAY or has_word(rest, HOUR_WORDS)
+        is_distinct = len(set(steps.values())) == len(steps) >= FEWEST_STEPS
+        if is_day and is_distinct and not has_word(rest, f"{CODE_WORDS}|column"):
+            alike[tuple(sorted(steps.values()))][rest] = steps
+    found = alike[max(alike, key=len, default=())]
+    if any(has_word(rest, "00") for rest in found):  # the minutes of H06M00 are no direction
+        return {}
+    short = [
+        re.sub(r"(?i)(?<![a-z])(h|hr|hour)(?![a-z])", "", rest).strip(" _-./") for rest in found
+    ]
+    is_clear = all(short) and len(set(short)) == len(short)
+    return dict(zip(short, found.values(), strict=True)) if is_clear else found
 
 
 def seconds_of_day(numbers: Steps, cfg: DataConfig) -> Steps | None:
