@@ -1,12 +1,15 @@
 """Which columns hold readings, and which hold row numbers, ids, codes or the calendar."""
 
 import re
+from collections.abc import Sequence
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
 from data import UserError, say
 from extras.tables.layout.date_parts import undated_parts
+from extras.tables.markers import HIGH_MARKERS
 from extras.tables.names import (
     CLOCK_NAMES,
     CODE_WORDS,
@@ -31,6 +34,8 @@ from extras.trainer.sources import DataConfig
 FEW_CODES = 6  # distinct values
 ENOUGH_ROWS = 24  # to tell a column with few values from a short one
 NO_READING = {"undefined", "offline", "no value", "no reading"}
+_ROAD_WORDS = r"route|road|highway|freeway|fwy|lanes?|dir|direction|district|county|region|zone"
+_ROAD_WORDS += r"|postmile|milepost|km|land|richtung|strasse|zst"
 
 
 def is_sensor(column: pd.Series, times: Times | None, headed: bool, cfg: DataConfig) -> bool:
@@ -192,6 +197,25 @@ def large_constants(cells: pd.DataFrame) -> set[str]:
         return set()
     largest = max(np.nanmax(as_floats(cells[name]), initial=0) for name in varying)
     return {name for name in constant if as_floats(cells[name])[0] >= max(1000, 2 * largest)}
+
+
+def _constant_ids(cells: pd.DataFrame, before_time: Sequence[str], cfg: DataConfig) -> list[str]:
+    """Columns of one number that are ids by their name or their place. A stuck sensor is neither."""
+    varying = list(cells.columns[cells.nunique() > 1])
+    if len(cells) < ENOUGH_ROWS or not varying:
+        return []
+    patterns = {re.sub(r"\d+", "0", name) for name in varying}  # s2 is a sensor, if s1 is
+    constant = []
+    for name in cells.columns.difference([*varying, *cfg.keep_columns]):
+        number = as_floats(cells[name])[0]
+        is_dead = not number > 0 or number in (*HIGH_MARKERS, cfg.marker)
+        if not is_dead and re.sub(r"\d+", "0", name) not in patterns:
+            constant.append(name)
+    leading = list(takewhile(lambda name: name in constant, cells))
+    placed = [name for name in leading if len(leading) > 1 or name in before_time]
+    telling = f"{_ROAD_WORDS}|{ID_WORDS}|{PLACE_WORDS}"
+    named = [name for name in constant if all(re.fullmatch(telling, word) for word in words(name))]
+    return placed + named
 
 
 def dead_sensors(others: pd.DataFrame, sensors: pd.DataFrame) -> set[str]:

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 
-from data import DAY, Series, UserError
+from data import DAY, Series, UserError, check_rows_are_steps
 from extras.tables.clocks import is_clock
 from extras.tables.layout.table import Table
 from extras.tables.names import DATE_NAMES, PLACE_WORDS, has_word, names_an_id
@@ -25,6 +25,8 @@ _LAST_YEAR = np.datetime64("2200")
 
 
 def check_wide(series: Series, table: Table, cfg: DataConfig) -> None:
+    if table.times is None:
+        check_rows_are_steps(series.values.shape, cfg)
     if cfg.keep_columns:
         return
     if table.times is None and not (cfg.start or cfg.ignore_dates):
@@ -134,6 +136,6 @@ def _check_rows_are_steps(series: Series, cells: pd.DataFrame) -> None:
     if first.is_unique and (names_an_id(str(first.name)) or not holds_numbers(first)):
         raise UserError(
             f"there are {sensors:,} sensors for {steps:,} rows, and column {first.name} seems to name"
-            " a sensor in each: turn the table, or head its columns with their dates;"
+            " a sensor in each: turn the table with --layout sensor-rows;"
             " if each row is a step, add --layout wide"
         )

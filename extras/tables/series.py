@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from extras.tables.layout import (
     counted_steps,
     events,
     long,
+    sensor_rows,
     steps_across,
     times_across,
     wide,
@@ -70,7 +72,7 @@ def read_table(path: Path, cfg: DataConfig) -> Series:
 
 def from_cells(cells: pd.DataFrame, cfg: DataConfig) -> Series:
     """`cells` is what read_cells returns."""
-    table, headed = with_header(cells, cfg)
+    table, headed = with_header(cells, sensor_rows._header_flags(cells, cfg))
     flags = spelled_as_in(table, cfg)
     flags.time_zone = cfg.time_zone or cells.attrs.get("zone", "")
     if flags.time_zone:
@@ -105,7 +107,7 @@ def spelled_as_in(table: pd.DataFrame, cfg: DataConfig) -> DataConfig:
         cfg,
         time_column=tuple(required(name, "--time-column") for name in cfg.time_column),
         sensor_column=",".join(required(name, "--sensor-column") for name in keys),
-        channel=required(cfg.channel, "--channel"),
+        channel=required(str(cfg.channel), "--channel"),
         keep_columns=tuple(map(spelled, cfg.keep_columns)),
         drop_columns=tuple(map(spelled, cfg.drop_columns)),
     )
@@ -148,6 +150,8 @@ def with_time_in_rows(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
         if cfg.time_column and times_across.TIME not in cfg.time_column:
             cfg.time_column += (times_across.TIME,)
         cfg.channel = times_across.VALUE
+        if cfg.layout == "sensor-rows":  # it is long by now
+            cfg.layout = "auto"
         return made_long
     if cfg.layout == "day-rows":
         raise UserError(
@@ -157,15 +161,17 @@ def with_time_in_rows(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
 
 
 def to_series(table: pd.DataFrame, headed: bool, cfg: DataConfig, point: bool) -> Series:
+    if cfg.layout == "sensor-rows":
+        _note_no_dates(cfg)
+        table = table.drop(columns=list(cfg.drop_columns), errors="ignore")
+        return sensor_rows._recognise(Table(table, None, headed, point), cfg)
     times = find_times(table, cfg)
-    table = table.drop(
-        columns=[*cfg.drop_columns, *(times.columns if times else ())], errors="ignore"
-    )
+    time_columns = times.columns if times else []
+    before_time = list(takewhile(lambda name: name not in time_columns, table)) if times else []
+    table = table.drop(columns=[*cfg.drop_columns, *time_columns], errors="ignore")
     if times is None:
         table = without_remarks(table)
-        for name in ("day_start", "snap", "ignore_dates"):
-            if getattr(cfg, name):
-                say(f"note: --{name.replace('_', '-')} has no effect, since the table has no dates")
+        _note_no_dates(cfg)
     else:
         table, times = without_untimed(table, times)
     if not len(table) or (table.empty and cfg.repeats != "count"):
@@ -173,12 +179,18 @@ def to_series(table: pd.DataFrame, headed: bool, cfg: DataConfig, point: bool) -
             "there are no readings beside the times: check --time-column and --drop-columns,"
             " or count the rows with --repeats count"
         )
-    found = Table(table, times, headed, point)
+    found = Table(table, times, headed, point, before_time)
     for layout in LAYOUTS:
         series = layout.recognise(found, cfg)
         if series is not None:
             return series
     return wide.recognise(found, cfg)
+
+
+def _note_no_dates(cfg: DataConfig) -> None:
+    for name in ("day_start", "snap", "ignore_dates"):
+        if getattr(cfg, name):
+            say(f"note: --{name.replace('_', '-')} has no effect, since the table has no dates")
 
 
 def without_untimed(table: pd.DataFrame, times: Times) -> tuple[pd.DataFrame, Times]:

@@ -56,7 +56,7 @@ def find_reading(cells: pd.DataFrame, names: pd.Series, times: Times, cfg: DataC
     """The column of readings. Each test narrows the choice, unless it would leave none."""
     chosen = cfg.channel or conventional_reading(cells, times)
     if chosen:
-        return chosen
+        return str(chosen)
     tests = [
         lambda name: cells[name].groupby(names).nunique().max() > 1,  # else it describes the sensor
         lambda name: not is_code(cells[name]),

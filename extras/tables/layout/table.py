@@ -1,5 +1,6 @@
 """What the recognisers are given, and how they show their work."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -15,6 +16,7 @@ class Table:
     times: Times | None
     headed: bool  # whether the file named its columns
     point: bool  # whether its format makes 1.234 a fraction
+    before_time: Sequence[str] = ()  # the columns that stood to the left of the time
 
 
 def show_work(table: Table, layout: str, sensors: str, readings: str, used: list[str]) -> None:

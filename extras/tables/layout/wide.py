@@ -8,7 +8,7 @@ import numpy as np
 
 from data import Series, UserError, check_size
 from extras.tables.calendars import without_calendar
-from extras.tables.columns import note_doubtful, sensor_columns
+from extras.tables.columns import _constant_ids, note_doubtful, sensor_columns
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
@@ -25,6 +25,8 @@ def recognise(table: Table, cfg: DataConfig) -> Series:
             f"no column holds readings ({listed(table.cells, 5)}): check the delimiter,"
             " name some with --keep-columns, or count the rows with --repeats count"
         )
+    constant = _constant_ids(table.cells[names], table.before_time, cfg) if table.headed else []
+    names = [name for name in names if name not in constant]
     table, names = without_calendar(table, names, cfg)
     note_doubtful(table.cells[names].drop(columns=list(cfg.keep_columns), errors="ignore"))
     show_work(table, "wide", f"{len(names):,}, a column each", listed(names, 4), names)
