@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from data import BENCHMARKS, DAY, SECONDS, Series, Timeline, UserError, array_series, say
+from data import BENCHMARKS, DAY, SECONDS, Series, Timeline, UserError, say
 from extras.serve.clock import by_trained_clock
 from extras.serve.models import Model, Trained
 from extras.trainer.seams import extra
-from extras.trainer.sources import DataConfig, apply_flags, load
+from extras.trainer.sources import DataConfig, load
 from harness.arguments import Settings, build, names, spelled
 
 NAMED = 9  # sensors in a message
@@ -124,12 +124,11 @@ def read(data: Any, cfg: DataConfig) -> Series:
     if isinstance(data, str | os.PathLike):
         series = load(cfg)
     else:
-        if cfg.data == FRAME:
-            frame = data.to_frame() if data.ndim == 1 else data  # a pandas Series is one sensor
-            series = extra("sources.readers", "reading a DataFrame").read_frame(frame, cfg)
-        else:
-            series = array_series(as_array(data), cfg.channel)
-        apply_flags(series, cfg)
+        if cfg.data != FRAME:
+            data = as_array(data)
+        elif data.ndim == 1:  # a pandas Series is one sensor
+            data = data.to_frame()
+        series = extra("sources.readers", f"reading {cfg.data}")._read_in_memory(data, cfg)
     say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
     return series
 
@@ -151,10 +150,11 @@ def as_array(data: Any) -> np.ndarray:
 def as_trained(series: Series, model: Trained, cfg: DataConfig) -> Series:
     """The model's sensors, in its order. One that the readings lack has only missing ones."""
     task = model.task
-    if task.weekdays and series.times is None:
+    has_calendar = series.times is not None or series.clock is not None
+    if task.weekdays and not has_calendar:
         cause = f"the model reads the calendar, and {cfg.data} has no times"
         raise UserError(f"{cause}: give --start-time")
-    if task.slots and series.times is None:
+    if task.slots and not has_calendar:
         say("note: without times, the first row is taken to be at training's first time of day")
     if task.interval and series.interval != task.interval:
         cause = f"the model was trained on a step every {task.interval}s, not {series.interval}s"

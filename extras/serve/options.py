@@ -77,6 +77,10 @@ def source_reasons(cfg: DataConfig) -> Reasons:
         reasons |= dict.fromkeys(TABLE_FLAGS, "the data is not a table")
     if array and cfg.data != "demo" and not cfg.start_time:
         reasons["time_zone"] = "the data has no times"
+    if "header" in reasons and (
+        benchmark or cfg.data == "demo" or cfg.layout in ("long", "day-rows")
+    ):
+        reasons["layout"] = "the data is not a table"
     if cfg.data == "demo":
         reasons["channel"] = "the demo has one channel"
     if cfg.graph == "none" or not (cfg.graph or benchmark):

@@ -54,7 +54,7 @@ def read_frame(frame: "pd.DataFrame", cfg: DataConfig) -> Series:
     from extras.tables.series import from_cells
 
     try:
-        return from_cells(frame_cells(frame), cfg)
+        return from_cells(frame_cells(frame, cfg.layout), cfg)
     except UserError as error:
         raise UserError(f"{cfg.data}: {error}") from None
 

@@ -75,10 +75,10 @@ def read_cells(path: Path, cfg: DataConfig) -> pd.DataFrame:
         raise UserError(f"{path} is an old or locked Excel file: save it as .xlsx or CSV")
     try:
         if start.startswith(PARQUET):
-            return read_parquet(path)
+            return read_parquet(path, cfg.layout)
         if start.startswith(ZIP):
             return read_zip(path, cfg)
-        return read_text(decode(unpack(path, start), path, cfg.encoding), path)
+        return read_text(decode(unpack(path, start), path, cfg.encoding), path, cfg.layout)
     except UserError:
         raise
     except DAMAGE as error:
@@ -97,7 +97,7 @@ def read_zip(path: Path, cfg: DataConfig) -> pd.DataFrame:
             raise UserError(
                 f"{path} holds {len(members)} files: unpack it, and name the folder or one file"
             )
-        return read_text(decode(archive.read(members[0]), path, cfg.encoding), path)
+        return read_text(decode(archive.read(members[0]), path, cfg.encoding), path, cfg.layout)
 
 
 def unpack(path: Path, start: bytes) -> bytes:
@@ -175,7 +175,7 @@ def find_delimiter(lines: list[str]) -> str:
     return ","
 
 
-def read_text(text: str, path: Path) -> pd.DataFrame:
+def read_text(text: str, path: Path, layout: str = "auto") -> pd.DataFrame:
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     if declared:
         text = text[declared.end() :]
@@ -189,7 +189,7 @@ def read_text(text: str, path: Path) -> pd.DataFrame:
         lines = [_without_padding(line, delimiter) for line in lines]
         widths = [1 + line.count(delimiter) for line in lines]
     _check_spread(widths, path)
-    if max(widths) > _MOST_COLUMNS:
+    if max(widths) > _MOST_COLUMNS and layout != "sensor-rows":
         _check_width(list(csv.reader(lines[:20], delimiter=delimiter, skipinitialspace=True)))
     # An empty first row, as wide as any, tells pandas how many columns to expect.
     empty_row = '"" ' * (1 + max(widths)) if delimiter == " " else delimiter * (max(widths) - 1)
@@ -239,7 +239,7 @@ def _check_width(top: Sequence[Sequence[Any]]) -> None:
     if not any(is_date(pd.Series(row[-200:], dtype=str)).mean() > 0.5 for row in top):
         raise UserError(
             f"the table has {longest:,} columns, and the limit is {MOST_SENSORS:,} sensors:"
-            " split it, or turn it if each row is a sensor"
+            " split it, or add --layout sensor-rows if each row is a sensor"
         )
 
 
@@ -287,14 +287,15 @@ def _cell_text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def read_parquet(path: Path) -> pd.DataFrame:
+def read_parquet(path: Path, layout: str = "auto") -> pd.DataFrame:
     require("tables", f"reading {path}", "pyarrow")
-    return frame_cells(pd.read_parquet(path))
+    return frame_cells(pd.read_parquet(path), layout)
 
 
-def frame_cells(frame: pd.DataFrame) -> pd.DataFrame:
+def frame_cells(frame: pd.DataFrame, layout: str = "auto") -> pd.DataFrame:
     """A DataFrame's cells. Its index counts as a column, unless it only numbers the rows."""
-    _check_width([frame.columns])
+    if layout != "sensor-rows":
+        _check_width([frame.columns])
     only_numbers = frame.index.names == [None] and frame.index.dtype.kind in "iu"
     if isinstance(frame.columns, pd.MultiIndex):
         names = ["/".join(filter(None, map(str, parts))) for parts in frame.columns]

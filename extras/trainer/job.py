@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from data import BENCHMARKS, WORLD, Timeline, UserError, digest, read_benchmark, say, split_windows
+from data import BENCHMARKS, WORLD, Timeline, UserError, digest, say, split_windows
 from extras.trainer.idle import note_unused
 from extras.trainer.machine import Machine, Run
 from extras.trainer.seams import PAPER_PRESETS, extra
@@ -59,7 +59,7 @@ class Job:
         say(f"preset {self.run.preset}, {where}")
 
         if WORLD > 1 and self.data.data in BENCHMARKS:  # one process downloads for all
-            by_first(lambda: read_benchmark(self.data.data, self.data).ids)
+            by_first(lambda: load(self.data).ids)
         self.series = series = load(self.data)
         say(f"{'demo (simulated)' if self.demo else self.data.data}: {series}")
         self.train, self.val, self.test = splits = split_windows(series, self.data)
