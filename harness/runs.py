@@ -58,7 +58,7 @@ def for_use(checkpoint: Settings) -> Settings:
 
 
 def code_version() -> dict[str, str]:
-    """The commit, and a fingerprint of each of the four files and of the plumbing."""
+    """The commit, and a fingerprint of each source file but those of extras/."""
     commit = ""
     with suppress(OSError):  # there may be no git
         git = ["git", "--git-dir=.git", "describe", "--always", "--dirty"]
@@ -95,6 +95,8 @@ def read_checkpoint(path: Path, kind: str) -> Settings:
         raise UserError(f"{path} has format {saved['format']}, not {FORMAT}: upgrade stdmae")
     if saved["kind"] != kind:
         raise UserError(f"{path} holds a trained {saved['kind']}, where the {kind} is needed")
+    if "data" in saved:  # a run from before this flag goes on reading its data as it did
+        saved["data"].setdefault("as_given", True)
     return saved
 
 

@@ -33,7 +33,7 @@ def test_a_study_reports_mean_and_spread_and_reuses_its_runs(tmp_path):
     study("encoders", tmp_path, "--seeds", 0, 1, "--only", "both")
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("run/seed*/**/[!.]*.*")}
     rows = study("encoders", tmp_path, "--seeds", 0, 1)
-    assert written == {path: path.stat().st_mtime_ns for path in written} 
+    assert written == {path: path.stat().st_mtime_ns for path in written}
     assert len([path for path in written if "encoded" not in path.parts]) == 28
     assert list(rows) == ["none", "temporal", "spatial", "both", "mixed"]
     assert rows["both"]["paper_test_mae"] == ""

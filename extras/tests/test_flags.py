@@ -40,7 +40,7 @@ PREDICTOR = "--channels 4 --skip-width 20 --end-width 20 --mlp-width 20 --batch 
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
-    " --pretrained --eval-only"
+    " --pretrained --eval-only --as-given"
 )
 FOR_STAGE_2 = "graph", "graph_kind", "interval", "start_time"  # stage 1 stores them for it
 # A value other than any preset's. A switch is turned over, and any other number made larger.

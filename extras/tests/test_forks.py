@@ -316,6 +316,7 @@ def test_the_core_asks_extras_by_name_for_these_alone():
     assert asked == {
         ("data.py", "extras.sources.download"),
         ("data.py", "extras.trainer.sources"),  # to read a table
+        ("data.py", "extras.sources.clock"),  # or a calendar in an array's channels
         ("arguments.py", "extras.trainer.sources"),  # and its flags
         ("pretrain.py", "extras.trainer.stage1"),  # the ways out
         ("forecast.py", "extras.trainer.stage2"),

@@ -6,13 +6,14 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import sparse
 from scipy.io import savemat
 
 import data
 from data import DataArgs, UserError
 from extras.sources.readers import _read_in_memory
-from extras.tests.support import PAPERS, SLIM, TINY, refusal, stage1, stage2
+from extras.tests.support import PAPERS, SLIM, TINY, refusal, stage1, stage2, stopped_in_epoch
 from extras.trainer.sources import DataConfig, load
 
 TIMES = pd.date_range("2024-02-07", periods=120, freq="h")  # from a Wednesday on
@@ -206,6 +207,18 @@ def test_a_calendar_in_the_channels(columns, weekdays):
     assert read("x.npy", start_time="2024-02-07T05:00").times[-1] == TIMES[-1]
 
 
+def test_a_run_from_before_that_goes_on_without_such_a_calendar(tmp_path):
+    np.save("x.npy", with_channels(HOUR / 24, WEEKDAY))
+    brief = [*PAPERS, *SLIM, "--encoders", "none", "--input-len", 2, "--horizon", 2]
+    with stopped_in_epoch(2):
+        stage2("--data", "x.npy", "--out", "run", *brief, "--as-given")
+    last = torch.load("run/gwnet-none/last.pt", weights_only=True)
+    assert last["task"]["slots"] == 0 and last["data"].pop("as_given")
+    torch.save(last, "run/gwnet-none/last.pt")
+    stage2("--out", "run", "--resume")
+    assert torch.load("run/gwnet-none/last.pt", weights_only=True)["finished"]
+
+
 def test_other_channels_are_no_calendar():
     np.save("x.npy", with_channels(FLOW[:, 0] / 100, np.arange(120), 0 * HOUR, WEEKDAY))
     series = read("x.npy")
@@ -257,7 +270,7 @@ def test_a_grid():
 
 
 def test_a_benchmark_states_its_interval(tmp_path, monkeypatch):
-    monkeypatch.setitem(data.BENCHMARKS, "NEW", data.Benchmark((120, 6), "2024-02-07", 48, {}, 900))
+    monkeypatch.setitem(data.BENCHMARKS, "NEW", data.Benchmark((120, 6), "2024-02-07", 48, {}))
     (tmp_path / "NEW").mkdir()
     np.savez("NEW/NEW.npz", data=BOTH)
     (tmp_path / "NEW/NEW.csv").write_text("from,to,cost\n0,1,5\n")

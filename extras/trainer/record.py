@@ -220,7 +220,7 @@ def _states_of_a_script(last: Settings) -> list[Settings]:
 
 
 def _code_version(model: nn.Module) -> Settings:
-    """The four files' version, with the general trainer's files and those of the model."""
+    """The core's version, with the general trainer's files and those of the model."""
     paths = {*PROJECT.glob("extras/trainer/*.py")}
     for kind in {base for module in model.modules() for base in type(module).__mro__}:
         file = Path(getattr(sys.modules.get(kind.__module__), "__file__", None) or "")

@@ -37,7 +37,7 @@ def _with_zone(series: Series, cfg: DataFlags) -> Series:
     return series
 
 
-# ---- What the four files ask for, when --data or --graph is a table ------------------------------
+# ---- What the scripts ask for, when --data or --graph is a table ---------------------------------
 
 
 def _take_table_flags(words: list[str]) -> tuple[Settings, list[str]]:
