@@ -109,7 +109,7 @@ def collect(
     series, covariates = read_with_covariates(given, cfg)
     if covariates:  # they may run on past the readings
         series = without_empty_end(series, cfg.data)
-    known = known_ahead(series, 0, contest.holidays, covariates)
+    known = known_ahead(series, 0, contest.holidays, covariates, flags=data_flags)
     training, validation, test = split_windows(series, cfg)
     timeline = Timeline(series, torch.device("cpu"))
     period = find_period(series, len(training), cfg.period)
