@@ -59,7 +59,8 @@ def test_stage_2_takes_its_own_data_flags_and_encoders(flags, capsys):
     stage2(*flags, *own, "--name", "unbroken")
     with stopped_in_epoch(2):
         stage2(*flags, *own)
-    assert "--input-len (was 11)" in refusal(capsys, stage2, *RUN, "--resume", "--input-len", 12)
+    same_run = [*RUN, "--resume", "--encoders", "temporal"]
+    assert "--input-len (was 11)" in refusal(capsys, stage2, *same_run, "--input-len", 12)
     assert "--horizon (was 6)" in refusal(capsys, stage2, *RUN, "--resume", "--horizon", 9)
     stage2(*RUN, "--resume")
     assert same_weights("run/unbroken/last.pt", "run/gwnet-temporal/last.pt")
@@ -72,6 +73,17 @@ def test_of_several_stopped_runs_none_is_guessed(flags, capsys):
     assert "--name a or --name b" in refusal(capsys, stage2, *RUN, "--resume")
     stage2(*RUN, "--resume", "--name", "b")
     assert load("b/last.pt")["finished"] and not load("a/last.pt")["finished"]
+
+
+def test_overwrite_replaces_no_run_that_the_command_does_not_name(flags):
+    stage1(*flags, *TINY, "--epochs", 1, "--masks", "tsformer")
+    with stopped_in_epoch(2):
+        stage2(*flags, *ALONE)
+    before = files()
+    stage1(*flags, *TINY, "--epochs", 1, "--lr", 0.1, "--resume", "--overwrite")
+    stage2(*flags, *PAPERS, *SLIM, "--epochs", 1, "--resume", "--overwrite")
+    assert files().items() >= before.items()
+    assert load("gwnet-temporal-spatial/last.pt")["finished"]
 
 
 def test_data_that_has_moved_is_found_by_stage_2(flags):
