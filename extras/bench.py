@@ -1,5 +1,6 @@
 """Time this code beside the method computed as published, at the paper's model size and PEMS08's shape.
 
+Then time the steps of --preset full.
 The readings are simulated: time does not depend on their values. Each case runs in a process of its own,
 one after another, so that each has its own peak memory.
 """
@@ -12,19 +13,19 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from data import UserError, say
 from extras.measure import one_step, script_steps
-from extras.measure.one_step import MASKS
+from extras.measure.plain import PlainAutoencoder, PlainWaveNet
 from extras.trainer.files import write
 from extras.trainer.flags import parse
 from extras.trainer.machine import Machine, Run
@@ -32,13 +33,19 @@ from harness.arguments import build
 from harness.devices import choose_device
 from harness.disk import check_replaceable
 from harness.messages import command
-from model import position_encoding, transitions
 
 Step = Callable[[], object]
 STATUS = Path("/proc/self/status")
 STEPS = ("pretrain_temporal", "pretrain_spatial", "encode", "forecast_epoch")
+_FULL_STEPS = ("full_temporal", "full_spatial", "full_forecast")  # its encoding is the paper's
 SQUARE = 2048  # the side of the matrix product that stands for the machine's peak
-BATCH = 8  # windows in a forecasting step, as published. The other steps are timed on one window
+BATCH = 8  # windows in a forecasting step, as published. A CPU's other steps are of one window
+# A GPU needs more work at once, or the launches and the wait at the end are all that is timed.
+_GPU_SQUARE = 8192
+_GPU_WINDOWS = dict(zip(STEPS, (4, 4, 64, 32), strict=True))  # as --preset paper has on PEMS08
+_GPU_QUEUE = 20  # training steps or products between two waits
+
+_Row = dict[str, float]
 
 
 @dataclass
@@ -49,95 +56,21 @@ class Bench:
     sensors: int = 170  # N
     history: int = 2016  # T_long
     overwrite: bool = False  # replace the --json file, even if this command did not write it
+    compile: bool = False  # add a row with torch.compile to each training step
+
+
+def _windows(name: str, device: torch.device) -> int:
+    """In one of the STEPS."""
+    if device.type == "cuda":
+        return _GPU_WINDOWS[name]
+    return BATCH if name == "forecast_epoch" else 1
+
+
+def _queued(device: torch.device) -> int:
+    return _GPU_QUEUE if device.type == "cuda" else 1
 
 
 # ---- The baseline: the method as published -------------------------------------------------------------------------
-
-
-class PlainAutoencoder(nn.Module):
-    def __init__(self, spatial: bool, sensors: int, patches: int) -> None:
-        super().__init__()
-        self.spatial, self.embed, self.bridge, self.output = (
-            spatial,
-            nn.Linear(12, 96),
-            nn.Linear(96, 96),
-            nn.Linear(96, 12),
-        )
-        layer = nn.TransformerEncoderLayer(
-            96, 4, 384, dropout=0.1, batch_first=True
-        )  # batch_first: its fast path
-        self.encoder, self.decoder = (
-            nn.TransformerEncoder(layer, n, nn.LayerNorm(96)) for n in (4, 1)
-        )
-        self.mask_token = nn.Parameter(torch.zeros(96))
-        self.position = nn.Buffer(
-            position_encoding(torch.arange(patches)[None], torch.arange(sensors)[None], 96)
-        )
-
-    def rows(self, x: Tensor) -> Tensor:
-        return (x.transpose(1, 2) if self.spatial else x).flatten(0, 1)
-
-    def represent(self, x: Tensor) -> Tensor:  # (B, N, P, L) → (B, N, D)
-        encoded = self.encoder(self.rows(self.embed(x) + self.position) * math.sqrt(96)).unflatten(
-            0, (len(x), -1)
-        )
-        return encoded[:, -1] if self.spatial else encoded[:, :, -1]
-
-    def forward(self, x: Tensor) -> Tensor:
-        tokens, position = (
-            self.rows(self.embed(x) + self.position),
-            self.rows(self.position.expand(len(x), -1, -1, -1)),
-        )
-        order = torch.randperm(tokens.shape[1], device=x.device)
-        hidden, visible = order.tensor_split([len(order) // 4])
-        shown = self.bridge(self.encoder(tokens[:, visible] * math.sqrt(96))) + position[:, visible]
-        decoded = self.decoder(
-            torch.cat([shown, self.mask_token + position[:, hidden]], 1) * math.sqrt(96)
-        )
-        return F.l1_loss(self.output(decoded)[:, len(visible) :], self.rows(x)[:, hidden])
-
-
-class PlainWaveNet(nn.Module):
-    def __init__(self, graph: Tensor) -> None:
-        super().__init__()
-        dilations = (1, 2) * 4
-        self.roads = nn.Buffer(transitions(graph).expand(2, -1, -1).clone())
-        self.source, self.target = (
-            nn.Parameter(torch.randn(len(graph), 10)),
-            nn.Parameter(torch.randn(10, len(graph))),
-        )
-        self.start = nn.Conv2d(2, 32, 1)
-        self.filters, self.gates = (
-            nn.ModuleList(nn.Conv2d(32, 32, (1, 2), dilation=d) for d in dilations) for _ in "fg"
-        )
-        self.skips = nn.ModuleList(nn.Conv2d(32, 256, 1) for _ in dilations)
-        self.mixes = nn.ModuleList(nn.Conv2d(7 * 32, 32, 1) for _ in dilations)
-        self.norms = nn.ModuleList(nn.BatchNorm2d(32) for _ in dilations)
-        self.mlps = nn.ModuleList(
-            nn.Sequential(nn.Linear(96, 512), nn.ReLU(), nn.Linear(512, 256), nn.ReLU())
-            for _ in "ts"
-        )
-        self.end = nn.Sequential(
-            nn.ReLU(), nn.Conv2d(256, 512, 1), nn.ReLU(), nn.Conv2d(512, 12, 1)
-        )
-
-    def forward(
-        self, x: Tensor, representations: list[Tensor]
-    ) -> Tensor:  # (B, 2, N, T) → (B, H, N, 1)
-        supports = [*self.roads, (self.source @ self.target).relu().softmax(1)]
-        x, skip = self.start(F.pad(x, (1, 0))), x.new_zeros(1)
-        for signal, gate, to_skip, mix, norm in zip(
-            self.filters, self.gates, self.skips, self.mixes, self.norms, strict=True
-        ):
-            hops = [signal(x).tanh() * gate(x).sigmoid()]
-            skip = to_skip(hops[0]) + skip[..., -hops[0].shape[-1] :]
-            for support in supports:
-                hops.append(torch.einsum("mn,bcnt->bcmt", support, hops[0]))
-                hops.append(torch.einsum("mn,bcnt->bcmt", support, hops[-1]))
-            x = norm(F.dropout(mix(torch.cat(hops, 1)), 0.3) + x[..., -hops[0].shape[-1] :])
-        for mlp, representation in zip(self.mlps, representations, strict=True):
-            skip = skip + mlp(representation).mT[..., None]
-        return self.end(skip)
 
 
 def road(sensors: int) -> Tensor:
@@ -152,11 +85,11 @@ def descend(model: nn.Module, loss: Callable[[], Tensor]) -> Step:
 
 def baseline(name: str, bench: Bench, device: torch.device) -> Step:
     shape = bench.sensors, bench.history // 12
-    x = torch.randn(BATCH, *shape, 12, device=device)
+    x = torch.randn(_windows(name, device), *shape, 12, device=device)
     encoders = [PlainAutoencoder(spatial, *shape).to(device) for spatial in (False, True)]
     if name.startswith("pretrain"):
         model = encoders[name == "pretrain_spatial"]
-        return descend(model, lambda: model(x[:1]))
+        return descend(model, lambda: model(x))
 
     @torch.no_grad()
     def encode(x: Tensor) -> list[Tensor]:  # a CPU is faster on one window at a time
@@ -166,11 +99,9 @@ def baseline(name: str, bench: Bench, device: torch.device) -> Step:
         ]
 
     if name == "encode":
-        return partial(encode, x[:1])
-    net, inputs = (
-        PlainWaveNet(road(bench.sensors)).to(device),
-        torch.randn(BATCH, 2, bench.sensors, 12, device=device),
-    )
+        return partial(encode, x)
+    net = PlainWaveNet(road(bench.sensors)).to(device)
+    inputs = torch.randn(len(x), 2, bench.sensors, 12, device=device)
     return descend(net, lambda: (net(inputs, encode(x))[..., 0] - inputs[:, 0].mT).abs().mean())
 
 
@@ -178,21 +109,29 @@ def baseline(name: str, bench: Bench, device: torch.device) -> Step:
 
 
 def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> Step:
+    """On a GPU, each call queues several steps of training."""
+    device = choose_device(bench.device)
     days = bench.history // 120 + 1  # enough for that history
     flags = one_step.simulated_flags(folder, bench.sensors, days)
-    flags |= dict(preset="paper", device=bench.device, dtype=dtype)
-    first = flags | dict(history=bench.history, dropout=0.1 * dropout, batch=1)
-    if choose_device(bench.device).type == "cpu":  # a window's worth, in pieces that fit the cache
-        tokens = bench.sensors * bench.history // 12
-        piece = 2048 if dtype == "float32" else 4096
-        first |= dict(tokens=tokens, accumulate=math.ceil(tokens / piece))
-    if name.startswith("pretrain"):
-        return script_steps._pretraining(first, name.removeprefix("pretrain_"))
-    for mask in MASKS:
-        script_steps._pretraining(first, mask)
+    flags |= dict(device=bench.device, dtype=dtype, compile=bench.compile)
+    first = flags | dict(preset="full", history=bench.history)
+    second = flags | dict(preset="full", batch=BATCH)
+    if name in STEPS:
+        windows = _windows(name, device)
+        first |= dict(preset="paper", dropout=0.1 * dropout, batch=windows)
+        second |= dict(preset="paper", dropout=0.3 * dropout, batch=windows, curriculum=0)
+        if device.type == "cpu":  # a window's worth, in pieces that fit the cache
+            tokens = bench.sensors * bench.history // 12
+            piece = 2048 if dtype == "float32" else 4096
+            first |= dict(tokens=tokens, accumulate=math.ceil(tokens / piece))
+    axis = name.partition("_")[2]
+    if axis in one_step.MASKS:
+        return script_steps._pretraining(first, axis, _queued(device))
+    script_steps._store_untrained_encoders(first)
     gc.collect()  # stage 1's data and models, which a user's stage 2 never holds
-    second = flags | dict(dropout=0.3 * dropout, curriculum=0, batch=BATCH)
-    return script_steps._encoding(second) if name == "encode" else script_steps._forecasting(second)
+    if name == "encode":
+        return script_steps._encoding(second, windows)
+    return script_steps._forecasting(second, _queued(device))
 
 
 # ---- Measuring -----------------------------------------------------------------------------------------------------
@@ -230,37 +169,83 @@ def operations(step: Step) -> int:
     with (
         FlopCounterMode(display=False) as counter,
         nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH),
+        patch.object(torch, "compile", lambda net: net),  # compiled products are not seen
     ):
         step()
     return counter.get_total_flops()
 
 
-def measure(name: str, bench: Bench, dtype: Any, dropout: bool, plain: bool) -> dict[str, float]:
-    machine, windows = (
-        Machine(Run(device=bench.device, dtype=dtype)),
-        BATCH if name == STEPS[3] else 1,
-    )
+def _peak(dtype: str, device: torch.device) -> float:
+    """Floating-point operations a second, on large matrix products."""
+    side = _GPU_SQUARE if device.type == "cuda" else SQUARE
+    square = torch.randn(side, side, device=device).to(getattr(torch, dtype))
+
+    def multiply() -> None:
+        for _ in range(_queued(device)):
+            torch.mm(square, square)
+
+    return _queued(device) * 2 * side**3 / seconds(multiply, 1, device)
+
+
+def measure(name: str, bench: Bench, dtype: Any, dropout: bool, plain: bool) -> _Row:
+    """Its seconds are those of a window, but for `full` those of a step."""
+    device = Machine(Run(device=bench.device, dtype=dtype)).device
+    windows = _windows(name, device) if name in STEPS else 1
+    steps = 1 if plain or name == "encode" else _queued(device)  # in each call
     with tempfile.TemporaryDirectory() as folder:
-        step = (
-            baseline(name, bench, machine.device)
-            if plain
-            else ours(name, bench, dtype, dropout, Path(folder))
-        )
-        time_a_step = seconds(step, 1 if plain and windows > 1 else bench.repeats, machine.device)
-        result = {"seconds": time_a_step / windows, "memory_gb": peak_memory(machine.device)}
+        if plain:
+            step = baseline(name, bench, device)
+        else:
+            step = ours(name, bench, dtype, dropout, Path(folder))
+        time_a_call = seconds(step, 1 if plain and windows > 1 else bench.repeats, device)
+        row = {"seconds": time_a_call / steps / windows, "memory_gb": peak_memory(device)}
         if not plain:
-            square = torch.randn(SQUARE, SQUARE, device=machine.device).to(getattr(torch, dtype))
-            peak = 2 * SQUARE**3 / seconds(lambda: square @ square, 1, machine.device)
-            result |= {
-                "peak_gflops": peak / 1e9,
-                "share_of_peak": operations(step) / time_a_step / peak,
-            }
-    return result
+            peak = _peak(dtype, device)
+            row["peak_gflops"] = peak / 1e9
+            row["share_of_peak"] = operations(step) / time_a_call / peak
+    return row
 
 
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
+
+
+def _cases(name: str, bench: Bench, fast: str) -> dict[str, tuple[Bench, str, bool, bool]]:
+    """A step's rows, as arguments of `measure`. Each adds a saving to the one before it."""
+    eager = replace(bench, compile=False)
+    dropout = name in STEPS  # `full` has none
+    if name in STEPS:
+        cases = {"baseline": (eager, "float32", True, True)}
+        cases["exact savings"] = eager, "float32", True, False
+    else:
+        cases = {"float32": (eager, "float32", False, False)}
+    if fast != "float32":
+        cases[f"+ {fast}"] = eager, fast, dropout, False
+    if name == "encode":  # frozen encoders have no dropout, and are not compiled
+        return cases
+    if dropout:
+        cases["+ no dropout"] = eager, fast, False, False
+    if bench.compile:
+        cases["+ compile"] = bench, fast, False, False
+    return cases
+
+
+def _table(names: Sequence[str], bench: Bench, fast: str, run: Callable) -> dict[str, dict]:
+    """Measure each case of these steps, and print its row."""
+    results: dict[str, dict[str, _Row]] = {name: {} for name in names}
+    for name, rows in results.items():
+        for case, settings in _cases(name, bench, fast).items():
+            row = rows[case] = run(measure, name, *settings)
+            ratio = share = ""
+            if "baseline" in rows:
+                row["ratio"] = rows["baseline"]["seconds"] / row["seconds"]
+                ratio = f"{row['ratio']:.1f}"
+            if "share_of_peak" in row:
+                share = f"{row['share_of_peak']:.0%} of {row['peak_gflops']:.0f} GFLOP/s"
+            figures = f"{1e3 * row['seconds']:12.2f}{ratio:>8}{row['memory_gb']:9.2f}  {share}"
+            say(f"{name:20}{case:16}{figures}")
+    return results
 
 
 def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone) -> None:
@@ -275,39 +260,22 @@ def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone
         check_replaceable([file], [], bench.overwrite or ours)
     machine = Machine(Run(device=bench.device))
     fast = machine.precision
-    cases = {"baseline": ("float32", True, True), "exact savings": ("float32", True, False)}
-    if fast != "float32":
-        cases[f"+ {fast}"] = fast, True, False
-    else:
+    if fast == "float32":
         say("this machine has no bfloat16 instructions, so that saving is not to be had")
-    cases["+ no dropout"] = fast, False, False
-    say(
-        f"{'on ' + str(machine.device):36}{'ms a window':>12}{'ratio':>8}{'peak GB':>9}{'of matmul peak':>16}"
-    )
-    results: dict[str, dict[str, dict[str, float]]] = {name: {} for name in STEPS}
-    for name, rows in results.items():
-        for case, settings in cases.items():
-            if name == "encode" and case == "+ no dropout":  # frozen encoders have none
-                continue
-            row = rows[case] = run(measure, name, bench, *settings)
-            row["ratio"] = rows["baseline"]["seconds"] / row["seconds"]
-            share = (
-                f"{row['share_of_peak']:.0%} of {row['peak_gflops']:.0f} GFLOP/s"
-                if "share_of_peak" in row
-                else ""
-            )
-            figures = (
-                f"{1e3 * row['seconds']:12.1f}{row['ratio']:8.1f}{row['memory_gb']:9.2f}  {share}"
-            )
-            say(f"{name:20}{case:16}{figures}")
+    where = torch.cuda.get_device_name(machine.device) if machine.cuda else "cpu"
+    say(f"{'on ' + where:36}{'ms a window':>12}{'ratio':>8}{'peak GB':>9}{'of matmul peak':>16}")
+    results = _table(STEPS, bench, fast, run)
+    say(f"{'--preset full':36}{'ms a step':>12}")
+    full = _table(_FULL_STEPS, bench, fast, run)
     ratios = {name: list(rows.values())[-1]["ratio"] for name, rows in results.items()}
     cache = 17833 * list(results["encode"].values())[-1]["seconds"]
     say(
         f"the cache's one-off cost, at this rate for PEMS08's 17,833 windows: {cache / 60:.0f} minutes"
     )
     if bench.json:
-        figures = json.dumps({"ratios": ratios, "cache_seconds": cache, "cases": results}, indent=1)
-        write(Path(bench.json), lambda file: file.write(figures.encode()))
+        figures = {"ratios": ratios, "cache_seconds": cache, "cases": results, "full": full}
+        text = json.dumps(figures | {"device": where}, indent=1)
+        write(Path(bench.json), lambda file: file.write(text.encode()))
 
 
 if __name__ == "__main__":

@@ -7,11 +7,9 @@
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -22,12 +20,12 @@ from data import UserError, say, simulate
 from extras.bench import alone, peak_memory, seconds
 from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
-from extras.trainer import stage2
 from extras.trainer.flags import parse
 from extras.trainer.idle import note_idle
 from extras.trainer.job import Job
 from extras.trainer.seams import PAPER_PRESETS
-from harness.arguments import NotHere, Settings, build
+from harness.arguments import Settings, build
+from harness.devices import choose_device
 from harness.messages import command
 
 YEAR = 365 * 96  # steps of 15 minutes
@@ -47,16 +45,16 @@ class Scale:
 
 
 def _steps_of_the_scripts(stage: int, flags: Settings) -> list[Callable]:
-    steps = [script_steps._pretraining(flags, mask) for mask in MASKS]
     if stage == 1:
-        return steps
-    flags = flags | dict(batch=WINDOWS, stride=1)
+        return [script_steps._pretraining(flags, mask) for mask in MASKS]
+    script_steps._store_untrained_encoders(flags)
+    flags = flags | dict(batch=WINDOWS)
     return [script_steps._encoding(flags), script_steps._forecasting(flags)]
 
 
 def _steps_of_the_general_trainer(stage: int, flags: Settings) -> list[Callable]:
     with one_step.quietly():
-        job = Job(flags | {"overwrite": True})  # the scripts may have left their encoders
+        job = Job(flags)
     built = {mask: one_step.pretraining(job, mask) for mask in MASKS}
     if stage == 1:
         return [step for _, step in built.values()]
@@ -78,13 +76,11 @@ def measure(stage: int, sensors: int, days: int, scale: Scale) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         flags = one_step.simulated_flags(Path(folder), sensors, days)
         flags |= dict(preset=scale.preset, device=scale.device)
-        timed = []
         if scale.preset in PAPER_PRESETS:
-            # forecast.py hands over what is too large for its memory, and that must not train here.
-            with patch.object(stage2, "forecast", side_effect=NotHere), suppress(NotHere):
-                timed = _steps_of_the_scripts(stage, flags)
-        timed = timed or _steps_of_the_general_trainer(stage, flags)
-        device = pretrain.choose_device(scale.device)
+            timed = _steps_of_the_scripts(stage, flags)
+        else:
+            timed = _steps_of_the_general_trainer(stage, flags)
+        device = choose_device(scale.device)
         return [*(1e3 * seconds(step, 2, device) for step in timed), peak_memory(device)]
 
 
@@ -132,7 +128,8 @@ def whole_row(sensors: int, scale: Scale, folder: Path) -> str:
     train += ["--preset", scale.preset]
     figures = [alone(timed_command, *call) for call in ((2, predict), (1, train), (2, train))]
     cells = " | ".join("{:.0f} s, {:.1f} GB".format(*each) for each in figures)
-    cache = sum(path.stat().st_size for path in folder.glob("run/cache/*"))
+    stored = [*folder.glob("run/cache/*"), *folder.glob("run/encoded/*/*")]  # by either trainer
+    cache = sum(path.stat().st_size for path in stored)
     return f"| {sensors:,} | {cells} | {cache / 1e9:.1f} GB |"
 
 
