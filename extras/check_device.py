@@ -1,12 +1,14 @@
 """Check both stages on your GPU against the CPU, and print a report to send us.
 
-Each model starts from the same weights on both, and takes the same few steps without dropout, in the
-trainer that users get, on simulated data with PEMS08's 170 sensors and week of history.
-Then both commands run from start to end, and the CPU scores what they stored.
+Both commands train each of the paper's presets briefly on the device. From those weights, the CPU and
+the device take the same step in the scripts' own loops, and each parameter's gradients are compared.
+The other models take a few steps on both, and their losses are compared. The data is simulated, with
+PEMS08's 170 sensors.
 """
 
 import math
 import platform
+import shutil
 import sys
 import tempfile
 import traceback
@@ -14,53 +16,58 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 from unittest.mock import patch
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import forecast
 import pretrain
 from data import say, score, simulate
 from extras.measure import one_step, script_steps
 from extras.measure.one_step import MASKS
+from extras.measure.script_steps import _run
 from extras.predictors import CLASSES
 from extras.trainer.flags import parse
 from extras.trainer.job import Job
 from extras.trainer.machine import Machine, Run
 from extras.trainer.seams import PAPER_PRESETS
 from extras.trainer.stage2 import System
-from harness.arguments import Settings, build, spelled
+from harness.arguments import Settings, build
 from harness.messages import command
 from harness.runs import load_checkpoint
 
 SENSORS = 170
-DAYS = 10
+DAYS = 18  # so that training holds `long`'s history of two weeks
 STEPS = 3
-_SPLIT = "996:2:2"  # six windows each to validate and to test
-_STRIDE = 300  # stage 2 trains on ten windows, since the CPU must encode them too
+_TRAINING = dict(steps=50, tokens=1024)  # of the weights whose gradients are compared
+_SPLIT = "998:1:1"  # five windows each to validate and to test
+_STRIDE = 500  # stage 2 trains on eleven windows
+_BATCH = 8  # in stage 2: the CPU must encode these windows too
 _SEQUENCES = 70_000
 # In float16, a run skips its first steps while it lowers the scale from 65,536. A check has too few.
 _LOSS_SCALE = 16.0
 TOLERANCE = {"float32": 0.01, "float16": 0.05, "bfloat16": 0.05}  # relative; TF32 has 10 bits
+# For each parameter, as a share of its gradient's norm. A gradient that is lost is off by 1.
+_GRADIENT_TOLERANCE = {"float32": 0.15, "float16": 0.15, "bfloat16": 0.6}
+# That norm counts as at least this share of the whole gradient's, since a smaller one may be all
+# rounding. A bias sums the signs of the errors, which nearly cancel.
+_LEAST_NORM = {"matrix": 0.001, "vector": 0.03}
+_COMPILED = ("gradients, full, temporal", "gradients, full, stage 2")  # each costs a compilation
 ON_CPU = dict(device="cpu", dtype="float32")
 RANDOM_ON_THE_DEVICE = {"dcrnn", "step"}  # their draws differ between devices, so their losses do
 
-Check = Callable[[Path, Settings], float]  # a folder and a device's flags → a loss or an error
+_Gradients = dict[str, Tensor]
+Check = Callable[[Path, Settings], Any]  # a folder and a device's flags → a loss, or gradients
 
 
 @dataclass
 class Device:
     device: str = "cuda"  # cuda or cuda:1; cpu checks only this command and the precision
     dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"  # auto: the fastest here
-    compile: bool = False  # check torch.compile too
-
-
-def _run(stage: Callable, flags: Settings) -> None:
-    """One of the two commands, as a user would type it."""
-    words = [f"{spelled(name)}={value}" for name, value in flags.items() if name != "compile"]
-    stage(words + ["--compile"] * flags.get("compile", False))
+    compile: bool = False  # check torch.compile too, on both stages of --preset full
 
 
 def _brief(folder: Path, preset: str, flags: Settings) -> Settings:
@@ -87,17 +94,7 @@ def _loss_of_many_sequences(folder: Path, flags: Settings) -> float:
     return pretraining_loss("paper", "temporal", folder, flags | slim)
 
 
-def _loss_of_the_papers_stage_2(folder: Path, flags: Settings) -> float:
-    on_cpu = _brief(folder, "paper", ON_CPU)
-    for mask in MASKS:  # untrained, and so the same for both devices
-        script_steps._pretraining(on_cpu, mask)
-    _run(forecast.forecast, on_cpu | flags | dict(name="run", dropout=0.0, stride=_STRIDE))
-    return _last_loss(folder / "run" / "log.steps.csv")
-
-
 def forecasting_loss(model: str, folder: Path, flags: Settings) -> float:
-    if model == "gwnet":
-        return _loss_of_the_papers_stage_2(folder, flags)
     job = one_step.simulated_job(folder, SENSORS, DAYS, preset="small", split=_SPLIT, **flags)
     encoders = {mask: one_step.pretraining(job, mask)[0] for mask in ("tsformer", "spatial")}
     system, step = one_step.forecasting(job, encoders, model=model, dropout=0.0)
@@ -107,28 +104,70 @@ def forecasting_loss(model: str, folder: Path, flags: Settings) -> float:
     return [float(step()) for _ in range(STEPS)][-1]
 
 
+def _trained(preset: str, flags: Settings, root: Path) -> Path:
+    """The folder in which both commands have run on the device. They run only once."""
+    run = root / preset
+    if not (run / "run" / "metrics.json").exists():
+        run.mkdir(exist_ok=True)
+        first = _brief(run, preset, flags | dict(compile=False))
+        second = first | dict(name="run", stride=_STRIDE)
+        if preset in PAPER_PRESETS:
+            first |= _TRAINING
+            second |= dict(steps=_TRAINING["steps"], batch=_BATCH, curriculum=0)
+        _run(pretrain.pretrain, first)
+        _run(forecast.forecast, second)
+    return run
+
+
+def _gradients(
+    preset: str, part: str, training: Settings, folder: Path, flags: Settings
+) -> _Gradients:
+    """Of a step of an encoder or of "stage 2", at the weights that `training` gave."""
+    run = _trained(preset, training, folder.parent)
+    flags = _brief(folder, preset, flags) | dict(dropout=0.0)
+    if part in MASKS:
+        step = script_steps._pretraining(flags, part)
+        saved = load_checkpoint(run / f"{part}.pt", "encoder")
+    else:
+        for mask in MASKS:
+            shutil.copy(run / f"{mask}.pt", folder)
+        step = script_steps._forecasting(flags | dict(batch=_BATCH, curriculum=0))
+        saved = load_checkpoint(run / "run" / "best.pt", "forecaster")
+    step.model.load_state_dict(saved["weights"])
+    return step.gradients()
+
+
 def stored_error(preset: str, flags: Settings, folder: Path, scoring: Settings) -> float:
     """Run both commands on the device, once. Then score their best.pt as `scoring` says."""
-    best = folder.parent / preset / "run" / "best.pt"
-    if not best.exists():
-        best.parents[1].mkdir()
-        given = _brief(best.parents[1], preset, flags)
-        _run(pretrain.pretrain, given)
-        _run(forecast.forecast, given | dict(name="run", stride=_STRIDE))
-    job = Job({"out": str(best.parents[1])} | scoring)
-    system = System(load_checkpoint(best, "forecaster"), job.machine)
+    run = _trained(preset, flags, folder.parent)
+    job = Job({"out": str(run)} | scoring)
+    system = System(load_checkpoint(run / "run" / "best.pt", "forecaster"), job.machine)
     return score(system.forecasts(job.timeline, job.test, "testing"))["mae"]
 
 
 def checks(flags: Settings) -> Iterator[tuple[str, Check]]:
-    for preset in ("small", "paper", "quick"):
+    for preset in PAPER_PRESETS:
+        for part in (*MASKS, "stage 2"):
+            yield f"gradients, {preset}, {part}", partial(_gradients, preset, part, flags)
+    for preset in ("small", "quick"):
         for mask in MASKS:
             yield f"stage 1, {preset}, {mask}", partial(pretraining_loss, preset, mask)
     yield f"stage 1, {_SEQUENCES:,} sequences", _loss_of_many_sequences
     for model in ("gwnet", *CLASSES):
         yield f"stage 2, {model}", partial(forecasting_loss, model)
-    for preset in ("small", "quick"):
+    for preset in ("small", "full", "quick"):
         yield f"start to end, {preset}", partial(stored_error, preset, flags)
+
+
+def _furthest(theirs: _Gradients, ours: _Gradients) -> tuple[float, str]:
+    """The largest relative distance between one parameter's two gradients, and that parameter."""
+    norms = torch.stack([gradient.norm() for gradient in theirs.values()])
+    distances = torch.stack([(ours[name] - theirs[name]).norm() for name in theirs])
+    kinds = ["matrix" if gradient.ndim > 1 else "vector" for gradient in theirs.values()]
+    least = torch.tensor([_LEAST_NORM[kind] for kind in kinds]) * norms.norm()
+    shares = distances / norms.maximum(least)
+    furthest = int(shares.argmax())  # a NaN, if there is one
+    return float(shares[furthest]), list(theirs)[furthest]
 
 
 def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
@@ -138,6 +177,10 @@ def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
             theirs, ours = (check(Path(tempfile.mkdtemp(dir=root)), f) for f in (ON_CPU, flags))
     except Exception:  # whatever it is, it belongs in the report
         return False, "\n" + traceback.format_exc(limit=-3)
+    if isinstance(theirs, dict):
+        share, name = _furthest(theirs, ours)
+        agrees = share < _GRADIENT_TOLERANCE[flags["dtype"]]
+        return agrees, f"{share:12.1%} apart at most, in {name}"
     agrees = abs(ours - theirs) < TOLERANCE[flags["dtype"]] * abs(theirs)
     return agrees, f"{theirs:12.4f}{ours:12.4f}"
 
@@ -155,9 +198,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     failures = 0
     with tempfile.TemporaryDirectory() as root:
         for name, check in checks(flags):
-            agrees, figures = compare(check, flags, Path(root))
+            compiled = wanted.compile and name in _COMPILED
+            agrees, figures = compare(check, flags | {"compile": compiled}, Path(root))
             failures += not agrees
-            say(f"{'ok' if agrees else 'FAILED':8}{name:28}{figures}")
+            say(f"{'ok' if agrees else 'FAILED':8}{name:28}{figures}{' (compiled)' * compiled}")
     if machine.cuda:
         say(f"peak memory {torch.cuda.max_memory_allocated(machine.device) / 1e9:.2f} GB")
     say(f"{failures} checks failed" if failures else "all agree")
