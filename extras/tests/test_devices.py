@@ -7,11 +7,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import data
 import forecast
+import harness.devices
+import harness.store
+import model
 import pretrain
-from extras import check_device, scale
+from extras import scale
 from extras.measure import one_step
 from extras.predictors import CLASSES
 from extras.tests.stand_in import META, StandIn
@@ -22,12 +26,14 @@ from extras.tests.support import (
     SLIM,
     TINY,
     array_flags,
+    help_text,
     metrics,
     same_weights,
     stage1,
     stage2,
 )
 from extras.trainer.machine import Machine, Run
+from extras.trainer.seams import PAPER_PRESETS
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -43,16 +49,18 @@ def unfused(monkeypatch):
         monkeypatch.setattr(torch.optim, name, plain)
 
 
-def test_the_stand_in_catches_strays_and_waits():
+def test_the_stand_in_catches_strays_waits_and_copies():
     with StandIn() as device:
         x = torch.ones(3, device=META)
         torch.ones(3).to(META, non_blocking=True)
-        assert not device.waits
+        x.copy_(torch.ones(3), non_blocking=True)
+        assert not device.waits and len(device.copies) == 2
         with pytest.raises(AssertionError, match="mixes"):
             x[torch.arange(2)]
         bool(x[0]), x.cpu(), x.tolist(), x[x > 0]
         torch.ones(3).to(META), torch.tensor([1], device=META), x.new_tensor([1])
     assert len(device.waits) == 7 and all("test_devices.py" in wait for wait in device.waits)
+    assert len(device.copies) == 5
 
 
 # ---- The scripts, from start to end --------------------------------------------------------------
@@ -60,16 +68,21 @@ def test_the_stand_in_catches_strays_and_waits():
 
 @pytest.fixture
 def on_the_stand_in(monkeypatch, unfused):
-    """A function that runs a script there. It gives the waits in each turn of each kind of loop."""
+    """A function that runs a script there.
+
+    It gives the waits, and the copies from the host, in each turn of each kind of loop.
+    """
 
     def run(stage, *arguments):
-        turns = defaultdict(list)
+        waits = defaultdict(list)
+        copies = defaultdict(list)
 
         @contextmanager
         def turn(kind):
-            before = len(device.waits)
+            waited, copied = len(device.waits), len(device.copies)
             yield
-            turns[kind].append(device.waits[before:])
+            waits[kind].append(device.waits[waited:])
+            copies[kind].append(device.copies[copied:])
 
         def progress(items, label):
             for item in items:
@@ -81,10 +94,10 @@ def on_the_stand_in(monkeypatch, unfused):
             patch.setattr("harness.experiment.autocast", lambda *_: nullcontext())  # meta has none
             validate = turn("validation")(pretrain.restoration_errors)
             patch.setattr(pretrain, "restoration_errors", validate)
-            for script in pretrain, forecast:
-                patch.setattr(script, "progress", progress)
+            for module in pretrain, forecast, harness.store, harness.devices:
+                patch.setattr(module, "progress", progress)
             stage(*arguments, "--epochs", 1, "--steps", 2, "--overwrite")
-        return turns
+        return waits, copies
 
     return run
 
@@ -93,22 +106,92 @@ def on_the_stand_in(monkeypatch, unfused):
 def test_pretrain_py_stays_on_the_device_and_waits_once_an_epoch(tmp_path, on_the_stand_in, preset):
     flags = array_flags(tmp_path, sensors=3, days=2)
     sizes = ["--dim", 20, "--heads", 1, "--layers", 1, "--history", 96]
-    turns = on_the_stand_in(stage1, *flags, *sizes, "--preset", preset)
-    assert turns["epoch"] == [[]] * 4
-    assert [len(waits) for waits in turns["validation"]] == [1, 1]
+    waits, copies = on_the_stand_in(stage1, *flags, *sizes, "--preset", preset)
+    assert waits["epoch"] == copies["epoch"] == [[]] * 4
+    assert [len(each) for each in waits["validation"]] == [1, 1]
 
 
-@pytest.mark.filterwarnings("ignore:.*copying from a non-meta parameter")
-def test_forecast_py_stays_on_the_device_and_waits_once_a_piece_of_encoding(
-    tmp_path, on_the_stand_in
-):
+@pytest.fixture
+def stage_2_there(tmp_path, on_the_stand_in):
     flags = [*array_flags(tmp_path, sensors=3, days=2), "--split", "18:1:1"]
-    stage1(*flags, *TINY, "--epochs", 1)
-    turns = on_the_stand_in(stage2, *flags, *PAPERS, *SLIM, "--curriculum", 1)
-    assert turns["epoch"] == [[]] * 2
-    assert [len(waits) for waits in turns["encoding"]] == [1] * 6  # two encoders, three splits
-    assert turns["forecasting"] == [[]] * 6  # to validate, to test, and to validate the best
+    stage1(*flags, *TINY, "--epochs", 0)
+    return partial(on_the_stand_in, stage2, *flags, *PAPERS, *SLIM, "--curriculum", 1)
+
+
+loads_weights = pytest.mark.filterwarnings("ignore:.*copying from a non-meta parameter")
+
+
+@loads_weights
+def test_forecast_py_stays_on_the_device_and_waits_once_a_piece_of_encoding(
+    tmp_path, stage_2_there
+):
+    waits, copies = stage_2_there()
+    assert waits["epoch"] == copies["epoch"] == [[]] * 2
+    assert [len(each) for each in waits["encoding"]] == [1] * 6  # two encoders, three splits
+    assert waits["forecasting"][:4] == [[]] * 4  # to validate, and to validate the best
+    tested = waits["forecasting"][4:]
+    assert [[Path(line).stem for line in each] for each in tested] == [["arrays"] * 2] * 2  # saving
+    assert copies["forecasting"] == [[]] * 6  # the representations are there already
     assert metrics(tmp_path / "run/gwnet-temporal-spatial")["test"]["by_horizon"]
+
+
+@loads_weights
+def test_representations_too_large_for_the_device_are_sent_in_each_step(stage_2_there, monkeypatch):
+    monkeypatch.setattr(harness.store, "HELD_BYTES", 0)
+    _, copies = stage_2_there("--encoders", "temporal", "--dilations", 11)
+    assert [len(each) for each in copies["epoch"]] == [1, 1]
+
+
+# ---- What would go wrong, or be slow, only on a GPU ----------------------------------------------
+
+
+def test_cudnns_attention_is_turned_off(gpus):
+    gpus()
+    torch.backends.cuda.enable_cudnn_sdp(True)
+    harness.devices.start_processes(torch.device("cuda:0"), "float32")
+    assert not torch.backends.cuda.cudnn_sdp_enabled()
+
+
+def test_a_single_key_gives_muon_no_noise_to_enlarge():
+    torch.manual_seed(0)
+    mae = model.MaskedAutoencoder("temporal", model.AutoencoderConfig(layers=1, dropout=0.0))
+    layer = mae.encoder.layers[0]
+    query, key_value = layer.query.weight.clone(), layer.key_value.weight.clone()
+    mae(torch.randn(4, 24, 6)).backward()  # of two patches, one is visible
+    assert not layer.query.weight.grad.any()
+    pretrain.make_optimizer(mae, pretrain.TrainingArgs(optimizer="muon")).step()
+    assert torch.equal(layer.query.weight, query)
+    assert not torch.equal(layer.key_value.weight, key_value)
+
+
+@pytest.mark.parametrize("stage", [stage1, stage2])
+def test_the_help_promises_a_repeat_only_on_a_cpu(stage):
+    said = " ".join(help_text(stage).split()).rpartition("--seed SEED")[2].partition("(default")[0]
+    assert "on a CPU, a seed repeats" in said and "On a GPU, rounding differs" in said
+
+
+class Products(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += operation.overloadpacket.__name__.rstrip("_").endswith("mm")
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("stage", [1, 2])
+def test_muon_takes_at_most_75_products_a_step_at_the_papers_size(stage):
+    net = model.MaskedAutoencoder("temporal")
+    if stage == 2:
+        task = model.Task(170, 12, 12, 300, 288, 7, 0.0, 1.0, 1000, graph=torch.eye(170))
+        task.encoders = dict.fromkeys(one_step.MASKS, (168, 96))
+        predictor = model.GWNet(task, model.GWNet.Config())
+        net = model.Forecaster(predictor, task, 1, forecast.ForecastArgs.mlp_width)
+    for weight in net.parameters():
+        weight.grad = torch.ones_like(weight)
+    optimizer = pretrain.make_optimizer(net, pretrain.TrainingArgs(optimizer="muon"))
+    with Products() as products:
+        optimizer.step()
+    assert 15 <= products.count <= 75  # one shape takes 15
 
 
 # ---- The general trainer, a step of each model ---------------------------------------------------
@@ -157,7 +240,7 @@ def test_a_forecasting_step_stays_on_the_device(new_job, preset, name):
     assert devices_of_gradients(step, job, system.model, *system.encoders.values()) == {"meta"}
 
 
-# ---- Compiling, precision, pieces, and the check for a real GPU ----------------------------------
+# ---- Compiling, precision, pieces, and a real GPU ------------------------------------------------
 
 
 @pytest.fixture
@@ -253,41 +336,8 @@ def test_a_gpu_is_given_many_pieces_before_the_first_is_fetched():
     assert torch.cat(list(pieces)).tolist() == [*range(2, 40)]
 
 
-@pytest.fixture
-def few_sensors(monkeypatch):
-    for name, size in dict(SENSORS=2, DAYS=1, _SPLIT="48:1:1", _STRIDE=50).items():
-        monkeypatch.setattr(check_device, name, size)
-
-
-@pytest.mark.parametrize("name", ["stage 1, paper, temporal", "stage 2, gwnet"])
-def test_the_device_check_passes_in_float16_and_runs_the_scripts(tmp_path, few_sensors, name):
-    flags = dict(device="cpu", dtype="float16", compile=False)
-    check = dict(check_device.checks(flags))[name]
-    agrees, figures = check_device.compare(check, flags, tmp_path)
-    assert agrees, figures
-    stored = [torch.load(path, weights_only=True) for path in tmp_path.rglob("*last.pt")]
-    assert [saved["trainer"] for saved in stored] == ["script"] * 2
-
-
-def test_the_device_check_passes_on_the_cpu_and_reports_a_wrong_device(
-    few_sensors, monkeypatch, capsys
-):
-    every = check_device.checks
-    some = ("stage 1, small, spatial", "stage 2, dcrnn", "start to end, small")
-    monkeypatch.setattr(check_device, "checks", lambda f: [c for c in every(f) if c[0] in some])
-    check_device.main(["--device", "cpu", "--dtype", "float32"])
-    assert capsys.readouterr().out.count("\nok ") == 3
-    wrong = [("off", lambda folder, flags: len(flags)), ("broken", lambda *_: 1 / 0)]
-    monkeypatch.setattr(check_device, "checks", lambda flags: wrong)
-    with pytest.raises(SystemExit):
-        check_device.main(["--device", "cpu", "--dtype", "float32"])
-    said = capsys.readouterr().out
-    assert "ZeroDivisionError" in said and "2 checks failed" in said
-
-
-@pytest.mark.parametrize("most_bytes, trainer", [(4e9, "script"), (0, "general")])
-def test_scale_times_the_trainer_that_users_get(monkeypatch, most_bytes, trainer):
-    monkeypatch.setattr(forecast, "MOST_BYTES", most_bytes)
+@pytest.mark.parametrize("preset, trainer", [("small", "script"), ("quick", "general")])
+def test_scale_times_the_trainer_that_users_get(monkeypatch, preset, trainer):
     timed = []
 
     def seconds(step, *_):
@@ -296,8 +346,52 @@ def test_scale_times_the_trainer_that_users_get(monkeypatch, most_bytes, trainer
         return 1.0
 
     monkeypatch.setattr(scale, "seconds", seconds)
-    scale.measure(2, 2, 1, scale.Scale(preset="small", device="cpu"))
+    scale.measure(2, 2, 1, scale.Scale(preset=preset, device="cpu"))
     assert ("script_steps" in timed[1].__module__) == (trainer == "script")
+
+
+def assert_the_cpu_forecasts_the_same(best, readings):
+    recent = dict(data=readings, start_time="2024-01-01", dtype="float32")
+    gpu, cpu = (forecast.predict(best, device=d, **recent).values for d in ("cuda", "cpu"))
+    assert abs(gpu - cpu).mean() < 1
+
+
+@needs_gpu
+@pytest.mark.parametrize("dtype", ["auto", "bfloat16", "float16"])
+@pytest.mark.parametrize("preset", PAPER_PRESETS)
+def test_the_scripts_on_a_gpu_and_then_on_the_cpu(tmp_path, preset, dtype):
+    flags = [*array_flags(tmp_path, days=18), "--split", "498:1:1", "--preset", preset]
+    flags += ["--device", "cuda", "--dtype", dtype, "--epochs", 2, "--steps", 3]
+    stage1(*flags)
+    stage2(*flags, "--name", "x", "--stride", 100)
+    for file in ("temporal.pt", "spatial.pt", "x/best.pt"):
+        assert torch.load(tmp_path / "run" / file, weights_only=True)["trainer"] == "script"
+    assert_the_cpu_forecasts_the_same(tmp_path / "run/x/best.pt", flags[1])
+
+
+@needs_gpu
+@pytest.mark.parametrize("preset", ["full", "paper"])
+def test_a_step_of_the_scripts_never_waits_for_the_gpu(tmp_path, monkeypatch, preset):
+    watched = []
+
+    def watch_later_steps(steps, label):
+        first, *later = steps
+        yield first
+        torch.cuda.set_sync_debug_mode("error")  # from here a wait raises
+        yield from later
+        torch.cuda.set_sync_debug_mode("default")
+        watched.append(len(later))
+
+    for script in pretrain, forecast:
+        monkeypatch.setattr(script, "progress", watch_later_steps)
+    flags = [*array_flags(tmp_path, days=8), "--split", "198:1:1", "--preset", preset]
+    flags += ["--device", "cuda", "--dtype", "bfloat16", "--epochs", 1, "--steps", 3]
+    try:
+        stage1(*flags, "--history", 96)
+        stage2(*flags)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert watched == [2] * 3  # two encoders, and stage 2
 
 
 @needs_gpu
@@ -307,12 +401,7 @@ def test_on_a_gpu_and_then_on_the_cpu(tmp_path, name, dtype):
     flags = [*array_flags(tmp_path), "--device", "cuda", "--dtype", dtype]
     stage1(*flags, *TINY, "--masks", "tsformer", "spatial")
     stage2(*flags, *BRIEF, "--model", name, "--encoders", "tsformer", "spatial", "--name", "x")
-    recent = dict(data=flags[1], start_time="2024-01-01", dtype="float32")
-    gpu, cpu = (
-        forecast.predict(tmp_path / "run/x/best.pt", device=d, **recent).values
-        for d in ("cuda", "cpu")
-    )
-    assert abs(gpu - cpu).mean() < 1
+    assert_the_cpu_forecasts_the_same(tmp_path / "run/x/best.pt", flags[1])
 
 
 @needs_gpu

@@ -1,5 +1,6 @@
 """Two gloo processes on 127.0.0.1, started by torchrun, against one process."""
 
+import json
 import socket
 
 import numpy as np
@@ -10,17 +11,18 @@ import data
 from extras.tests.support import ROOT, array_flags, metrics, python, same_weights
 
 SCRIPT = """
-import sys, time, torch
+import json, sys, time, torch
 from pathlib import Path
 import torch.distributed as dist
-import pretrain
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+import forecast, harness.store, pretrain
 from data import RANK, WORLD
 from extras.tests.support import PAPERS, SLIM, TINY, stage1, stage2, stopped_in_epoch
 
 out, flags = sys.argv[1], [*sys.argv[2:], "--device", "cpu"]
 pretrain.PUZZLES = 2
 reduce, reductions = dist.all_reduce, []
-dist.all_reduce = lambda tensor: (reductions.append(1), reduce(tensor))
+dist.all_reduce = lambda tensor, **how: (reductions.append(1), reduce(tensor, **how))[1]
 torch.cpu._is_avx512_bf16_supported = lambda: WORLD > 1 and RANK == 0  # unlike machines
 clip, gradients, train = torch.nn.utils.clip_grad_norm_, [], torch.nn.BatchNorm1d.train
 
@@ -28,6 +30,27 @@ def spy(weights, limit):
     weights = list(weights)
     gradients.append(torch.cat([p.grad.flatten() for p in weights if p.grad is not None]))
     clip(weights, limit)
+
+class Counted(torch.nn.parallel.DistributedDataParallel):  # by itself, it reduces unseen in C++
+    def __init__(self, model):
+        super().__init__(model)
+        self.register_comm_hook(None, allreduce_hook)
+
+def counting(name, size):
+    function = getattr(forecast, name)
+
+    def counted(*arguments):
+        result = function(*arguments)
+        if not torch.is_grad_enabled() or name == "represent":
+            windows[name] += size(result)
+        return result
+
+    setattr(forecast, name, counted)
+
+windows = {"represent": 0, "get_batch": 0}  # those that this process encodes, and those it scores
+counting("represent", len)
+counting("get_batch", lambda batch: len(batch.inputs))
+harness.store.FILE_BYTES = 4000  # several files to a split
 
 def as_on_nfs():  # a file that this process once missed stays unseen for a moment
     exists, missed = Path.exists, {}
@@ -58,7 +81,8 @@ for trainer, pieces in ("scripts", ["--accumulate", 2]), ("general", ["--memory"
             stage(*run, *more, "temporal")
 
     # With a rate of 0, batch norm frozen and no dropout, every step is comparable.
-    gradients, reductions = [], []
+    gradients, reductions, windows = [], [], dict.fromkeys(windows, 0)
+    torch.nn.parallel.DistributedDataParallel = Counted
     torch.nn.BatchNorm1d.train = lambda self, mode=True: train(self, False)
     run = [*flags, "--out", f"{out}-{trainer}", "--lr", 0]
     stage1(*run, *TINY, "--tokens", 77, *pieces)
@@ -66,7 +90,8 @@ for trainer, pieces in ("scripts", ["--accumulate", 2]), ("general", ["--memory"
     stage2(*run, *PAPERS, *SLIM, "--batch", 7, "--name", "x")  # 7 splits unevenly
     if trainer == "general":
         stage2(*run, *PAPERS, *SLIM, "--finetune", "--name", "tuned")
-        assert len(reductions) == (len(gradients) if WORLD > 1 else 0)  # once a step
+    counts = windows | {"reductions": len(reductions)}
+    Path(f"{out}-{trainer}-counts{RANK}").write_text(json.dumps(counts))
     torch.save(gradients, f"{out}-{trainer}-gradients{RANK}")
 pretrain.command(lambda: None)
 """
@@ -107,6 +132,26 @@ def test_gradients_equal_one_processs(folder, trainer):
     for rank in range(2):
         two = torch.load(folder / f"two-{trainer}-gradients{rank}")
         torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-3)
+
+
+def counts(folder, trainer, name):
+    """One process's, and each of the two's."""
+    files = [f"one-{trainer}-counts0", f"two-{trainer}-counts0", f"two-{trainer}-counts1"]
+    return [json.loads((folder / file).read_text())[name] for file in files]
+
+
+@pytest.mark.parametrize("trainer, steps", [("scripts", 18), ("general", 24)])
+def test_gradients_are_synchronised_once_a_step_of_several_pieces(folder, trainer, steps):
+    assert counts(folder, trainer, "reductions") == [0, steps, steps]
+
+
+@pytest.mark.parametrize("work, probes", [("represent", 6), ("get_batch", 0)])
+def test_the_scripts_processes_share_the_encoding_and_the_scoring(folder, work, probes):
+    alone, first, second = counts(folder, "scripts", work)
+    assert (
+        first + second == alone + probes
+    )  # each probes the store, for two encoders × three splits
+    assert min(first, second) > alone / 3
 
 
 @trainers
