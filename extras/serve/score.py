@@ -225,6 +225,7 @@ def settings_of(trial: Trial, flags: Settings) -> Settings:
     net = model.system.model if isinstance(model, Trained) else model.net
     weights = weights_digest(trial.series.graph, net.state_dict())
     config = asdict(trial.cfg)
+    del config["as_given"]  # the fingerprint tells its effect, and earlier releases stored none
     config |= dict(score=model.source, level=trial.level, dark=flags.get("dark", 0.0))
     config |= dict(pairs=flags.get("pairs", 0), seed=flags.get("seed", 0))
     config |= dict(dtype=model.machine.precision)

@@ -1,14 +1,13 @@
 """Two gloo processes on 127.0.0.1, started by torchrun, against one process."""
 
 import json
-import socket
 
 import numpy as np
 import pytest
 import torch
 
 import data
-from extras.tests.support import ROOT, array_flags, metrics, python, same_weights
+from extras.tests.support import ROOT, array_flags, metrics, python, same_weights, torchrun
 
 SCRIPT = """
 import json, sys, time, torch
@@ -106,22 +105,9 @@ def folder(tmp_path_factory):
     )  # so that the processes' counts differ
     flags = array_flags(folder, values)
     (script := folder / "script.py").write_text(SCRIPT)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node",
-        2,
-        "--master-addr",
-        "127.0.0.1",
-        "--master-port",
-        port,
-    ]
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    env = dict(cwd=folder, PYTHONPATH=str(ROOT), GLOO_SOCKET_IFNAME=loopback, OMP_NUM_THREADS="1")
-    python(script, "one", *flags, **env)
-    (folder / "said").write_text(python(*torchrun, script, "two", *flags, **env).stdout)
+    env = dict(cwd=folder, PYTHONPATH=str(ROOT))
+    python(script, "one", *flags, **env, OMP_NUM_THREADS="1")
+    (folder / "said").write_text(torchrun(script, "two", *flags, **env).stdout)
     return folder
 
 

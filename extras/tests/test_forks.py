@@ -156,16 +156,14 @@ def test_a_forks_new_preset_trains_in_the_scripts(fork):
 def test_a_moving_average_resumes_and_a_second_group_follows_the_schedule(fork):
     for diff in DIFFS[5:7]:
         apply(diff, fork)
-    shutil.copy(ROOT / "test_all.py", fork)
-    script = f"""
-from test_all import *
-flags = {DATA} + PAPERS + ["--encoders", "none"]
-stage2(*flags, "--name", "unbroken")
-with stopped_in_epoch(2):
-    stage2(*flags, "--name", "stopped")
-stage2(*flags, "--name", "stopped", "--resume")
-"""
-    python("-c", script, cwd=fork, PYTHONPATH="")
+    flags = words(*DATA, *PAPERS, *SLIM, "--encoders", "none", "--name")
+    with imported_from(fork) as (_, forecast):
+        forecast.forecast([*flags, "unbroken"])
+        second_epoch_stops = [range(3), KeyboardInterrupt]
+        stop = mock.patch.object(forecast, "progress", side_effect=second_epoch_stops)
+        with stop, pytest.raises(KeyboardInterrupt):
+            forecast.forecast([*flags, "stopped"])
+        forecast.forecast([*flags, "stopped", "--resume"])
     assert same_weights(fork / "run/unbroken/last.pt", fork / "run/stopped/last.pt")
     last = torch.load(fork / "run/stopped/last.pt", weights_only=True)
     usual, faster, _ = (group["lr"] for group in last["optimizer"]["param_groups"])
@@ -203,9 +201,7 @@ pretrain.pretrain(["--help"])
 
 def test_without_extras_the_project_passes_its_own_tests(fork):
     shutil.copy(ROOT / "test_all.py", fork)
-    some = (
-        "eq_ or restore or metrics_say or resume"  # the others run in this suite, on the same files
-    )
+    some = "eq_ or restore or metrics_say"  # the others run in this suite, on the same files
     assert " passed" in python("test_all.py", "-k", some, cwd=fork, PYTHONPATH="").stdout
 
 
