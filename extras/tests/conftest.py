@@ -1,5 +1,7 @@
+import contextlib
 import gc
 import io
+import pickle
 import shutil
 from types import SimpleNamespace
 
@@ -42,6 +44,34 @@ def stored(release, unpacked, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(unpacked[release], tmp_path / "stored"))
     yield
     shutil.rmtree(tmp_path / "stored", ignore_errors=True)  # tens of megabytes
+
+
+class TensorsOnly(pickle.Unpickler):
+    """Python's own, fast unpickler. It knows fewer names than torch's safe one."""
+
+    def find_class(self, module, name):
+        if f"{module}.{name}" not in ("torch._utils._rebuild_tensor_v2", "collections.OrderedDict"):
+            raise pickle.UnpicklingError(name)
+        return super().find_class(module, name)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_checkpoints():
+    """Torch's safe loader would take a third of the time. It still gets whatever is unusual."""
+    load = torch.load
+    quick = SimpleNamespace(__name__="pickle", Unpickler=TensorsOnly, load=None)
+
+    def load_quickly(source, **options):
+        if isinstance(source, io.BytesIO):  # as the product reads
+            assert options["weights_only"]
+            with contextlib.suppress(Exception):
+                return load(source, **options | dict(weights_only=False, pickle_module=quick))
+            source.seek(0)
+        return load(source, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch, "load", load_quickly)
+        yield
 
 
 @pytest.fixture

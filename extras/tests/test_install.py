@@ -51,7 +51,7 @@ def test_an_edit_reaches_an_editable_install(tmp_path):
 
 def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
     _, site, work = install(tmp_path, "wheel")
-    run = partial(python, cwd=work, PYTHONPATH=f"{work}:{site}")
+    run = partial(python, cwd=work, PYTHONPATH=f"{work}:{site}", PYTHONDONTWRITEBYTECODE="")
     flags = array_flags(work, sensors=3, days=2)
     run(site / "bin/stdmae-pretrain", *flags, *TINY, "--masks", "spatial")
     stid = ["--encoders", "spatial", "--model", "stid", "--dim", 4]
