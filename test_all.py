@@ -11,6 +11,7 @@ import sys
 import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 if __name__ == "__main__":  # before the imports below, so that nothing is written into the checkout
@@ -447,9 +448,12 @@ def stage2(*arguments):
     forecast.forecast(words(*arguments))
 
 
+simulated = cache(data.simulate)  # the same few networks, for hundreds of runs
+
+
 def array_flags(folder, values=None, sensors=5, days=4):
     """Save simulated readings and their road graph, and return the flags of a run on them."""
-    series = data.simulate(sensors, days)
+    series = simulated(sensors, days)
     np.save(folder / "flow.npy", series.values if values is None else values)
     np.save(folder / "road.npy", series.graph)
     calendar = ["--interval", "5min", "--start-time", "2024-01-01"]

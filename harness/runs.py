@@ -59,13 +59,17 @@ def for_use(checkpoint: Settings) -> Settings:
 
 def code_version() -> dict[str, str]:
     """The commit, and a fingerprint of each source file but those of extras/."""
-    commit = ""
-    with suppress(OSError):  # there may be no git
-        git = ["git", "--git-dir=.git", "describe", "--always", "--dirty"]
-        commit = subprocess.run(git, cwd=PROJECT, capture_output=True, text=True).stdout.strip()
     files = ["model.py", "data.py", "pretrain.py", "forecast.py"]
     files += sorted(f"harness/{path.name}" for path in PROJECT.glob("harness/*.py"))
-    return {"commit": commit} | {name: code_digest(name) for name in files}
+    return {"commit": commit()} | {name: code_digest(name) for name in files}
+
+
+@cache
+def commit() -> str:
+    git = ["git", "--git-dir=.git", "describe", "--always", "--dirty"]
+    with suppress(OSError):  # there may be no git
+        return subprocess.run(git, cwd=PROJECT, capture_output=True, text=True).stdout.strip()
+    return ""
 
 
 @cache  # it is the code as it was imported that runs

@@ -65,6 +65,9 @@ def imported_from(folder):
             pretrain, forecast = map(importlib.import_module, ("pretrain", "forecast"))
             assert folder == pretrain.data.PROJECT
             pretrain.PUZZLES = 2
+            runs = sys.modules["harness.runs"]
+            digest = runs.code_digest  # parsing is slow, and no test here edits the plumbing
+            runs.code_digest = lambda name: "" if "harness" in name else digest(name)
             yield pretrain, forecast
     finally:
         take_out()

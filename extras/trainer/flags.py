@@ -63,7 +63,8 @@ def parse(
         for name, kind in get_type_hints(cls).items():
             if name not in defaults and (owners or {}).get(name, cls) is cls:
                 defaults[name] = getattr(cls, name)
-                text = argparse.SUPPRESS if name in shown else help_text(cls, name, presets)
+                explained = given & {"-h", "--help"} and name not in shown
+                text = help_text(cls, name, presets) if explained else argparse.SUPPRESS
                 home = of_tables if shown and text.startswith("tables") else group
                 home.add_argument(spelled(name), help=text, **argument_options(kind))
 
