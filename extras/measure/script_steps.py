@@ -95,7 +95,7 @@ def _encoding(flags: Settings, windows: int = 1) -> Callable[[], object]:
 
     def encode() -> list[Tensor]:
         with job.autocast():
-            return [forecast.represent(*pair, keep, now) for pair in frozen.values()]
+            return [forecast.represent(net, scaled, keep, now) for net, scaled in frozen.values()]
 
     return encode
 
