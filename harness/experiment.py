@@ -23,7 +23,7 @@ from harness.arguments import (
     spelled,
 )
 from harness.checks import idle_data_flags, idle_training_flags
-from harness.devices import autocast, choose_device, start_processes
+from harness.devices import autocast, choose_device, counter, start_processes
 from harness.disk import claim, write
 from harness.resuming import check_evaluation, resumable
 from harness.runs import (
@@ -142,8 +142,7 @@ class Experiment(ExitStack):
         say("windows: {:,} training, {:,} validation, {:,} test".format(*counts))
 
     def counter(self, count: int) -> Any:
-        """A number that changes at every step. As an int, --compile would trace each anew."""
-        return torch.full((), count, device=self.device) if self.flags.get("compile") else count
+        return counter(count, self.device, self.flags.get("compile", False))
 
     def begin_anew(
         self, files: list[Path], kind: str, args: Any, cfg: Any, task: Task, **more: Any

@@ -52,7 +52,8 @@ class Job:
         if self.run.preset == "auto":
             earlier = own or (by_first(lambda: latest_encoder(follow)) if follow else {})
             self.run.preset = earlier.get("preset") or self.usual_preset()
-        if self.run.preset in PAPER_PRESETS and self.run.dtype == "auto" != papers_dtype:
+        left_to_us = self.run.dtype == "auto"
+        if left_to_us and papers_dtype != "auto" and self.run.preset in PAPER_PRESETS:
             self.machine = Machine(build(Run, vars(self.run) | {"dtype": papers_dtype}))
         machine = self.machine
         where = f"on {machine.device} in {machine.precision}, writing to {self.run.out}"

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from data import RANK, WORLD, UserError, released
 from harness.arguments import RunArgs
-from harness.devices import agree_on, autocast, choose_device, from_all, start_processes
+from harness.devices import agree_on, autocast, choose_device, counter, from_all, start_processes
 from harness.messages import progress
 
 # `room` is how many numbers a piece's largest activation may hold. Training keeps many such.
@@ -129,8 +129,7 @@ class Machine:
         agree_on(tensors)
 
     def counter(self, count: int) -> int | Tensor:
-        """A number that changes at every step. As an int, it would be compiled in each time."""
-        return torch.full((), count, device=self.device) if self.compile else count
+        return counter(count, self.device, self.compile)
 
     def compiled(self, model: nn.Module) -> Callable:
         """The model as a training step calls it. Weights are saved from the bare one."""
