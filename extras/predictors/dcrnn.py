@@ -1,27 +1,31 @@
 """DCRNN (Li et al. 2018): a GRU encoder and decoder, with diffusion convolutions for products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from data import UserError
-from model import Batch, Predictor, Task, diffuse, transitions
+from model import Batch, Predictor, Task, transitions
 
 SMALL = dict(units=32, layers=1, sampling=20, lr=1e-2, batch=8)
-FORM = dict(chebyshev=True, transposed=True, xavier=True)  # the release's model
+FORM = dict(chebyshev=True, transposed=True, xavier=True, chained=True)  # the release's model
 SCHEDULE = dict(
     epochs=100, batch=64, lr=1e-2, eps=1e-3, clip=5.0, milestones=(20, 30, 40, 50), decay=0.1
 )
+_ON_PEMS08 = dict(epochs=200, batch=16, lr=3e-3, clip=0.0, milestones=(80,), decay=0.3)  # STD-MAE's
 
 
 class Cell(nn.Module):
     """One GRU layer. All its tensors are (N, B, ·)."""
 
-    def __init__(self, inputs: int, units: int, supports: int, chebyshev: bool = False) -> None:
+    def __init__(
+        self, inputs: int, units: int, supports: int, chebyshev: bool = False, chained: bool = False
+    ) -> None:
         super().__init__()
         self.chebyshev = chebyshev
+        self.chained = chained
         width = (1 + 2 * supports) * (inputs + units)
         self.gates = nn.Linear(width, 2 * units)
         self.candidate = nn.Linear(width, units)
@@ -29,11 +33,14 @@ class Cell(nn.Module):
 
     def hops(self, x: Tensor, supports: list[Tensor]) -> Tensor:
         """x, then for each support A·x and the second hop: A²·x, or Chebyshev's 2·A²·x - x."""
-        diffused = diffuse(x, supports)
-        if not self.chebyshev:
-            return diffused
-        hops = list(diffused.split(x.shape[-1], -1))
-        hops[2::2] = [2 * second - x for second in hops[2::2]]
+        hops = [x]
+        for support in supports:
+            product = "mn,nbc->mbc" if support.ndim == 2 else "bmn,nbc->mbc"  # STEP's: one a window
+            first = torch.einsum(product, support, x)
+            second = torch.einsum(product, support, first)
+            hops += [first, 2 * second - x if self.chebyshev else second]
+            if self.chained:
+                x = first
         return torch.cat(hops, -1)
 
     def forward(self, x: Tensor, state: Tensor, supports: list[Tensor]) -> Tensor:
@@ -52,8 +59,15 @@ class DCRNN(Predictor):
         chebyshev: bool = False  # hop by the Chebyshev recurrence, not by powers of the graph
         transposed: bool = False  # transpose the walks: what a sensor sends sums to 1
         xavier: bool = False  # start the cells from Xavier's weights, not torch's usual ones
+        chained: bool = field(default=False, kw_only=True)  # walk back from the first hop forward
 
-    presets = {"small": FORM | SMALL, "paper": FORM | SCHEDULE, "quick": SMALL, "cpu": SMALL}
+    presets = {
+        "small": FORM | SMALL,
+        "paper": FORM | SCHEDULE | dict(mlp_width=256),
+        "paper PEMS08": _ON_PEMS08,
+        "quick": SMALL,
+        "cpu": SMALL,
+    }
 
     def __init__(self, task: Task, cfg: Config) -> None:
         super().__init__()
@@ -62,7 +76,10 @@ class DCRNN(Predictor):
         self.task = task
         self.cfg = cfg
         self.width = cfg.layers * cfg.units
-        self.roads = nn.Buffer(transitions(task.graph), persistent=False)
+        walks = transitions(task.graph)
+        if cfg.chained:  # then the second walk adds hops even if it equals the first
+            walks = walks.expand(2, -1, -1).clone()
+        self.roads = nn.Buffer(walks, persistent=False)
         self.encoder = self.stack(2 if task.slots else 1)
         self.decoder = self.stack(1)
         self.output = nn.Linear(cfg.units, 1)
@@ -70,7 +87,8 @@ class DCRNN(Predictor):
     def stack(self, inputs: int) -> nn.ModuleList:
         cfg = self.cfg
         widths = [inputs] + [cfg.units] * (cfg.layers - 1)
-        cells = [Cell(width, cfg.units, len(self.roads), cfg.chebyshev) for width in widths]
+        form = len(self.roads), cfg.chebyshev, cfg.chained
+        cells = [Cell(width, cfg.units, *form) for width in widths]
         if cfg.xavier:
             for cell in cells:
                 nn.init.xavier_uniform_(cell.gates.weight)

@@ -12,7 +12,7 @@ from model import Batch, Predictor, Task
 KERNELS = (2, 3, 6, 7)
 SATURATION = 3  # the paper's alpha, inside each tanh of the graph learner
 SMALL = dict(channels=16, layers=2, dropout=0.0, batch=8)
-FORM = dict(transposed=True)  # the release's model
+FORM = dict(transposed=False)  # the release's model. Its first commits transposed, as BasicTS does
 # The release's loss covers one more horizon step every 2,500 steps: 6.7 epochs of METR-LA, 4.4 of
 # PEMS-BAY. On less data that would never reach the last steps, so we count in epochs.
 SCHEDULE = dict(epochs=100, batch=64, weight_decay=1e-4, clip=5.0, curriculum=7)

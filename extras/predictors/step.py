@@ -1,7 +1,7 @@
 """STEP (Shao et al. 2022): TSFormer's representations guide a discrete graph, in place of roads."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import torch
@@ -23,6 +23,7 @@ SIZES |= dict(dropout=0.0, graph_dim=16, units=32, batch=8)
 SMALL = SIZES | dict(embeddings=True, predict_change=True)
 # The release's model.
 FORM = dict(window_features=False, self_loops=True, nearest_overall=True, authors_backend=True)
+FORM |= dict(authors_learner=True)
 PAPER: Settings = dict(epochs=100, batch=32, lr=2e-3, weight_decay=1e-5, clip=5.0)
 PAPER |= dict(warm_epochs=30, curriculum=3, milestones=(1, 18, 36, 54, 72))
 FLOWS = dict(batch=16, clip=3.0, warm_epochs=0, curriculum=0)
@@ -53,10 +54,17 @@ class GraphLearner(nn.Module):
         lost = 2 * (KERNEL - 1)
         steps = max(task.train_steps, lost + 1)
         self.series = nn.Buffer(torch.zeros(task.sensors, 1, steps))  # so best.pt stands alone
-        self.convolve = nn.Sequential(
-            nn.Conv1d(1, 8, KERNEL), nn.ReLU(), nn.Conv1d(8, 16, KERNEL), nn.ReLU(), nn.Flatten()
-        )
+        self.convolve = nn.Sequential()
+        for inputs, outputs in ((1, 8), (8, 16)):
+            self.convolve.extend([nn.Conv1d(inputs, outputs, KERNEL), nn.ReLU()])
+            if cfg.authors_learner:
+                self.convolve.append(nn.BatchNorm1d(outputs))
+        self.convolve.append(nn.Flatten())
         self.whole = nn.Linear(16 * (steps - lost), dim)
+        # That layer has over 100,000 inputs, so without a norm one Adam step can blow it up.
+        self._norm: nn.Module = nn.LayerNorm(dim, elementwise_affine=False)
+        if cfg.authors_learner:
+            self._norm = nn.Sequential(nn.ReLU(), nn.BatchNorm1d(dim))
         self.recent = None
         if cfg.window_features:
             self.recent = nn.Linear(math.prod(task.encoders["tsformer"]), dim)
@@ -71,9 +79,7 @@ class GraphLearner(nn.Module):
         scoring = not (self.training or torch.is_grad_enabled())
         if scoring and self.remembered is not None:
             return self.remembered.to(self.series.device)
-        features = self.whole(self.convolve(self.series))
-        # That layer has over 100,000 inputs, so one Adam step can blow it up.
-        features = F.layer_norm(features, features.shape[-1:])
+        features = self._norm(self.whole(self.convolve(self.series)))
         self.remembered = features if scoring else None
         return features
 
@@ -108,6 +114,7 @@ class STEP(Predictor):
         self_loops: bool = False  # add them to the sampled graph before it is normalised
         nearest_overall: bool = False  # the k·N most similar pairs, not k for each sensor
         authors_backend: bool = False  # the backend's graphs and first weights are its release's
+        authors_learner: bool = field(default=False, kw_only=True)  # and so is the graph learner
 
         def idle(self) -> dict[str, str]:
             if self.backend == "dcrnn":
@@ -119,7 +126,7 @@ class STEP(Predictor):
             if self.graph_learner:
                 return reasons | dict.fromkeys(("graph", "graph_kind"), "step learns its graph")
             flags = ["graph_dim", "temperature", "window_features", "self_loops"]
-            flags += ["neighbours", "neighbours_from", "nearest_overall"]
+            flags += ["neighbours", "neighbours_from", "nearest_overall", "authors_learner"]
             return reasons | dict.fromkeys(flags, "there is no graph learner")
 
     presets = {
@@ -159,7 +166,7 @@ class STEP(Predictor):
     def make_backend(self, task: Task) -> GWNet | DCRNN:
         cfg = self.cfg
         if cfg.backend == "dcrnn":
-            form = dcrnn.FORM if cfg.authors_backend else {}
+            form = dcrnn.FORM | dict(chained=False) if cfg.authors_backend else {}
             return DCRNN(task, DCRNN.Config(cfg.units, **form))
         if cfg.authors_backend and not (cfg.embeddings or cfg.predict_change):
             return GWNet(task, cfg)
@@ -183,7 +190,8 @@ class STEP(Predictor):
         odds = logits[..., 0] - logits[..., 1]
         if self.training:
             compared = self.learner.series[:, 0] if from_series or patches is None else patches
-            target = nearest(compared, cfg.neighbours, cfg.nearest_overall)
+            others = cfg.neighbours - cfg.authors_learner  # theirs counts a sensor among its own k
+            target = nearest(compared, others, cfg.nearest_overall)
             self.penalty = F.binary_cross_entropy_with_logits(odds, target.expand_as(odds))
             edges = F.gumbel_softmax(logits, cfg.temperature, hard=True)[..., 0]
         else:
@@ -196,7 +204,9 @@ class STEP(Predictor):
             if self.cfg.self_loops:
                 graph = graph + torch.eye(self.task.sensors, device=graph.device)
             both = torch.stack([graph, graph.mT])
-            self.backend.roads = both / both.sum(-1, keepdim=True).clamp(min=1)  # (2, B, N, N)
+            walks = both / both.sum(-1, keepdim=True).clamp(min=1)  # (2, B, N, N)
+            transposed = self.cfg.authors_learner and self.cfg.backend == "gwnet"  # DCRNN does it
+            self.backend.roads = walks.mT if transposed else walks
         return self.backend.hidden(batch)
 
     def head(self, state: Tensor, batch: Batch) -> Tensor:
@@ -206,5 +216,7 @@ class STEP(Predictor):
         return output
 
     def loss(self, prediction: Tensor, target: Tensor, batch: Batch) -> Tensor:
-        fading = math.ceil(batch.epoch / FADE)
+        fading = math.ceil(
+            (batch.epoch + self.cfg.authors_learner) / FADE
+        )  # theirs: an epoch early
         return super().loss(prediction, target, batch) + self.penalty / fading

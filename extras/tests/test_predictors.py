@@ -302,27 +302,28 @@ def test_staeformers_layer_is_model_pys_in_pieces_of_rows(monkeypatch):
     close(ours(x), papers(x, x))
 
 
-def test_dcrnn_hops_by_chebyshev_on_the_transposed_walks(batch):
-    kind = find("dcrnn")
+@pytest.mark.parametrize("chained", [False, True])
+def test_dcrnn_hops_by_chebyshev_on_the_transposed_walks(batch, chained):
     graph = torch.rand(6, 6)
-    net = kind(replace(TASK, graph=graph), build(kind.Config, kind.presets["paper"]))
+    net = DCRNN(replace(TASK, graph=graph), DCRNN.Config(**dcrnn.FORM | dict(chained=chained)))
     x = torch.randn(6, 1, 1)
     wanted = [x[:, 0]]
     for edges in (graph, graph.T):
         walk = (edges / edges.sum(1, keepdim=True)).T
-        wanted += [walk @ x[:, 0], 2 * walk @ walk @ x[:, 0] - x[:, 0]]
+        start = wanted[1] if chained and wanted[1:] else x[:, 0]
+        wanted += [walk @ start, 2 * walk @ walk @ start - start]
     cell = net.encoder[1]
     close(cell.hops(x, net.supports(batch))[:, 0], torch.cat(wanted, 1))
     assert cell.gates.weight.std().item() == pytest.approx(math.sqrt(2 / (640 + 128)), rel=0.03)
     assert (cell.gates.bias == 1).all() and not cell.candidate.bias.any()
 
 
-def test_mtgnn_applies_its_graph_transposed_and_its_curriculum_ends(batch):
+def test_mtgnn_can_apply_its_graph_transposed_and_its_curriculum_ends(batch):
     x = torch.tensor([2.0, 0]).view(2, 1, 1, 1)
     hops = mtgnn.mix_hop(x, torch.tensor([[0.0, 1], [0, 0]]), depth=1, transposed=True)
     close(hops[..., 1].flatten(), torch.tensor([0.1 + 0.95, 0.95]))
-    net, settings = published("mtgnn")
-    plain, _ = published("mtgnn", transposed=False)
+    net, _ = published("mtgnn", transposed=True)
+    plain, settings = published("mtgnn")
     plain.load_state_dict(net.state_dict())
     assert not torch.allclose(run(net.eval(), batch), run(plain.eval(), batch), atol=1e-5)
     stage = build(forecast.Forecasting, settings)
@@ -335,9 +336,10 @@ def test_step_has_self_loops_and_takes_the_nearest_pairs_overall(batch):
     net, settings = published("step")
     net.hidden(batch)
     assert (net.backend.roads.diagonal(0, 2, 3) > 0).all() and type(net.backend) is GWNet
-    close(net.backend.roads.sum(-1), torch.ones(2, 2, 6))
+    close(net.backend.roads.sum(-2), torch.ones(2, 2, 6))  # what a sensor sends
     assert net.learner.recent is None and (settings["batch"], settings["curriculum"]) == (16, 0)
-    assert published("step", backend="dcrnn")[0].backend.cfg == dcrnn.DCRNN.Config(**dcrnn.FORM)
+    backend = published("step", backend="dcrnn")[0].backend
+    assert backend.cfg == DCRNN.Config(chebyshev=True, transposed=True, xavier=True)
 
 
 def test_steps_series_features_are_remembered_only_while_they_hold():
