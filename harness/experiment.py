@@ -23,7 +23,7 @@ from harness.arguments import (
     spelled,
 )
 from harness.checks import idle_data_flags, idle_training_flags
-from harness.devices import autocast, choose_device, counter, start_processes
+from harness.devices import autocast, choose_device, counter, machine_name, start_processes
 from harness.disk import claim, write
 from harness.resuming import check_evaluation, resumable
 from harness.runs import (
@@ -115,7 +115,8 @@ class Experiment(ExitStack):
     def as_called(self) -> Settings:
         """What a checkpoint takes from the latest call: the data may move, and the machine change."""
         data_flags = self.source.table_flags | asdict(self.source)
-        return {"data": data_flags, "accumulate": self.flags.get("accumulate", 1)}
+        pieces = self.flags.get("accumulate", 1)
+        return {"data": data_flags, "accumulate": pieces, "machine": machine_name(self.device)}
 
     def start(self, args: Any, usual_dtype: str = "auto", **idle: Any) -> None:
         """From here on, nothing is handed over. `idle` says why a flag has no effect."""
@@ -140,6 +141,12 @@ class Experiment(ExitStack):
         say(f"{'demo (simulated)' if name == 'demo' else name}: {self.series}")
         counts = map(len, (self.train, self.val, self.test))
         say("windows: {:,} training, {:,} validation, {:,} test".format(*counts))
+
+    @property
+    def compile_mode(self) -> str:
+        """A GPU replays a whole pass as one CUDA graph. Its next replay overwrites the gradients."""
+        one_piece = WORLD == 1 and self.flags.get("accumulate", 1) == 1
+        return "reduce-overhead" if self.device.type == "cuda" and one_piece else "default"
 
     def counter(self, count: int) -> Any:
         return counter(count, self.device, self.flags.get("compile", False))

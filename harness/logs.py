@@ -64,11 +64,11 @@ def write_logs(log: list[Settings], losses: Tensor, files: list[Path]) -> None:
 
 
 def save_metrics(path: Path, metrics: Settings, saved: Settings) -> None:
-    """With the scores goes what made them: the settings and the code of both stages."""
+    """With the scores goes what made them: the settings, the code and the machine of both stages."""
 
     def origin(saved: Settings) -> Settings:
         config = saved["data"] | saved["config"] | {"preset": saved.get("preset")}
-        return {"config": config, "code": saved.get("code")}
+        return {"config": config, "code": saved.get("code"), "machine": saved.get("machine")}
 
     stage1 = {axis: origin(encoder) for axis, encoder in saved["encoders"].items()}
     write_text(path, json.dumps(metrics | origin(saved) | {"stage1": stage1}, indent=1))

@@ -23,7 +23,7 @@ def gpus(monkeypatch):
 
     def pretend(gigabytes=24, bfloat16=True):
         answers = dict(is_available=True, device_count=2, set_device=None)
-        answers["is_bf16_supported"] = bfloat16
+        answers |= dict(is_bf16_supported=bfloat16, get_device_name="a pretended card")
         answers["get_device_properties"] = SimpleNamespace(total_memory=gigabytes * 10**9)
         for name, answer in answers.items():
             monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)

@@ -255,7 +255,7 @@ def test_what_a_checkpoint_holds(unbroken, trainer):
         torch.load(unbroken / NAME / name, weights_only=True) for name in ("best.pt", "last.pt")
     )
     always = {"format", "kind", "weights", "config", "data", "task", "preset", "trainer", "code"}
-    always.add("accumulate")
+    always |= {"accumulate", "machine"}
     assert set(encoder) - {"ids", "zone"} == {*always, "masks"} and encoder["trainer"] == trainer
     assert set(best) == {*always, "ids", "zone", "encoders"} and best["format"] == 2
     states = {"optimizer", "scaler"} if trainer == "script" else {"states"}

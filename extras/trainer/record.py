@@ -21,7 +21,7 @@ from extras.trainer.job import Job
 from extras.trainer.namesakes import _SHARED, _set_aside
 from extras.trainer.optimizer import Optimizer, Schedule
 from harness.arguments import Settings
-from harness.devices import by_first, from_all
+from harness.devices import by_first, from_all, machine_name
 from harness.logs import best, describe_best, write_logs
 from harness.messages import progress
 from harness.resuming import may_resume
@@ -64,6 +64,7 @@ class Record:
         self.header["data"] = asdict(job.data)
         self.header["preset"] = self.run.preset
         self.header["accumulate"] = self.run.accumulate
+        self.header["machine"] = machine_name(self.device)
         self.header |= {"trainer": "harness", "code": _code_version(model)}
         last = load_if_there(self.last_file, header["kind"]) if self.run.resume else None
         if last is None or not self.take_up(last, job.flags):
