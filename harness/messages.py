@@ -18,6 +18,8 @@ EXPLAINED = {  # words in one of torch's errors → the cause and the remedy
     "by peer": "this process lost another process, whose own message names the cause",
 }
 
+PUBLISHED_BY_STEP = {"METR-LA": {3: 2.62, 6: 2.99, 12: 3.40}}  # STD-MAE's MAE, where it has no mean
+
 
 def size_of(model: nn.Module) -> int:
     return sum(weight.numel() for weight in model.parameters())
@@ -50,6 +52,9 @@ def print_scores(test: dict[str, Any], inertia: dict[str, Any], source: DataArgs
     for name, row in rows.items():
         if row:
             say(f"{name:20} {row['mae']:8.2f} {row['rmse']:8.2f} {row['mape']:8.2f}")
+    if as_published(source):
+        for step, mae in PUBLISHED_BY_STEP.get(source.data, {}).items():
+            say(f"{f'published, step {step}':20} {mae:8.2f}")
 
 
 def as_published(source: DataArgs) -> bool:

@@ -20,7 +20,7 @@ from extras.tests.support import (
     stage2,
 )
 from harness.disk import write_text
-from harness.messages import as_published
+from harness.messages import as_published, print_scores
 
 ALONE = [*PAPERS, *SLIM, "--encoders", "none"]
 TEMPORAL = [*TINY, "--masks", "temporal"]
@@ -97,6 +97,13 @@ def test_published_figures_are_shown_only_for_the_published_task():
     assert as_published(data.DataArgs("PEMS08"))
     for other in (dict(channel="2"), dict(missing="-1"), dict(horizon=6), dict(split="8:1:1")):
         assert not as_published(data.DataArgs("PEMS08", **other))
+
+
+@pytest.mark.parametrize("flags, shown", [({}, True), ({"split": "8:1:1"}, False)])
+def test_metr_las_published_figures_are_by_step(capsys, flags, shown):
+    scores = data.score([torch.ones(2, 1, 12, 1)])
+    print_scores(scores, scores, data.DataArgs("METR-LA", **flags))
+    assert bool(re.search(r"published, step 12 +3.40", capsys.readouterr().out)) == shown
 
 
 @pytest.mark.parametrize("stage, leaves", [(stage1, "--positions"), (stage2, "--finetune")])
