@@ -65,10 +65,11 @@ class Forecasting:
 
 # An entry applies if the preset, the model and the data are all that its name says.
 _BRIEFLY: Settings = dict(batch=8, lr=5e-3, clip=3.0, anneal=True, mlp_width=128)
+_LIKE_GRAPH_WAVENET = {name: x for name, x in script.RECIPES["full"].items() if name != "dropout"}
 STAGE_PRESETS: dict[str, Settings] = {
     "small": _BRIEFLY | dict(epochs=3, steps=350),
     "long": _BRIEFLY | dict(epochs=20, steps=1000),
-    "full": _BRIEFLY | dict(epochs=20, steps=1000, mlp_width=512),
+    "full": _LIKE_GRAPH_WAVENET | dict(epochs=20, stride=1),
 }
 for _name, _recipe in script.RECIPES.items():  # Graph WaveNet's are forecast.py's
     _preset, *_data = _name.split()

@@ -1,0 +1,54 @@
+"""Draw the README's picture from the logs beside this file: python docs/results/curves.py"""
+
+import csv
+import json
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+HERE = Path(__file__).parent
+RUN = HERE / "PEMS08-full"
+ENCODERS = {"temporal": 14.10, "spatial": 19.53}  # the best validation MAE in the authors' logs
+FORECAST = 13.92  # likewise
+PREDICTORS = {  # a label → its folder within the run's
+    "with both encoders": ".",
+    "with untrained encoders": "untrained",
+    "Graph WaveNet alone": "gwnet-none",
+}
+
+
+def draw(axes: Axes, log: Path, steps: int, label: str, colour: str) -> None:
+    """`steps` are those of an epoch."""
+    rows = list(csv.DictReader(log.read_text().splitlines()))
+    done = [int(row["epoch"]) * steps for row in rows]
+    axes.plot(done, [float(row["val_mae"]) for row in rows], ".-", label=label, color=colour)
+
+
+def draw_published(axes: Axes, mae: float, colour: str) -> None:
+    axes.axhline(mae, color=colour, linestyle="--", linewidth=1)
+    place = axes.get_yaxis_transform()
+    axes.text(0.01, mae, f"the authors': {mae:.2f}", color=colour, va="bottom", transform=place)
+
+
+def main() -> None:
+    metrics = json.loads((RUN / "metrics.json").read_text())
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    first, second = figure.subplots(1, 2)
+    for (axis, published), colour in zip(ENCODERS.items(), ("C4", "C2"), strict=True):
+        steps = metrics["stage1"][axis]["config"]["steps"]
+        draw(first, RUN / f"{axis}.csv", steps, axis, colour)
+        draw_published(first, published, colour)
+    for (label, folder), colour in zip(PREDICTORS.items(), ("C0", "C1", "C7"), strict=True):
+        draw(second, RUN / folder / "log.csv", metrics["config"]["steps"], label, colour)
+    draw_published(second, FORECAST, "C0")
+    first.set(title="Stage 1: restoring what is hidden", ylabel="validation MAE on PEMS08")
+    second.set(title="Stage 2: the next hour")
+    for axes in (first, second):
+        axes.set_xlabel("steps")
+        axes.legend(frameon=False)
+    figure.savefig(HERE.parent / "curves.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()
