@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 import data
-from data import BENCHMARKS, PROJECT, RANK, DataArgs, Timeline, say
+from data import BENCHMARKS, PROJECT, RANK, WORLD, DataArgs, Timeline, say
 from harness.arguments import (
     NotHere,
     RunArgs,
