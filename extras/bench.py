@@ -169,7 +169,7 @@ def operations(step: Step) -> int:
     with (
         FlopCounterMode(display=False) as counter,
         nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH),
-        patch.object(torch, "compile", lambda net, **_: net),  # compiled products are not seen
+        patch.object(torch, "compile", lambda net: net),  # compiled products are not seen
     ):
         step()
     return counter.get_total_flops()

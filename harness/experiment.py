@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 import data
-from data import BENCHMARKS, PROJECT, RANK, WORLD, DataArgs, Timeline, say
+from data import BENCHMARKS, PROJECT, RANK, DataArgs, Timeline, say
 from harness.arguments import (
     NotHere,
     RunArgs,
@@ -141,12 +141,6 @@ class Experiment(ExitStack):
         say(f"{'demo (simulated)' if name == 'demo' else name}: {self.series}")
         counts = map(len, (self.train, self.val, self.test))
         say("windows: {:,} training, {:,} validation, {:,} test".format(*counts))
-
-    @property
-    def compile_mode(self) -> str:
-        """A GPU replays a whole pass as one CUDA graph. Its next replay overwrites the gradients."""
-        one_piece = WORLD == 1 and self.flags.get("accumulate", 1) == 1
-        return "reduce-overhead" if self.device.type == "cuda" and one_piece else "default"
 
     def counter(self, count: int) -> Any:
         return counter(count, self.device, self.flags.get("compile", False))

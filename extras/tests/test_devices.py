@@ -249,7 +249,7 @@ def graphs(monkeypatch):
     made, compile = [], torch.compile
     torch.compiler.reset()
     monkeypatch.setattr(
-        torch, "compile", lambda net, **_: compile(net, backend=lambda g, _: made.append(g) or g)
+        torch, "compile", lambda net: compile(net, backend=lambda g, _: made.append(g) or g)
     )
     return made
 
