@@ -28,7 +28,7 @@ def draw(axes: Axes, log: Path, steps: int, label: str, colour: str) -> None:
 def draw_published(axes: Axes, mae: float, colour: str) -> None:
     axes.axhline(mae, color=colour, linestyle="--", linewidth=1)
     place = axes.get_yaxis_transform()
-    axes.text(0.01, mae, f"the authors': {mae:.2f}", color=colour, va="bottom", transform=place)
+    axes.text(0.4, mae, f"the authors': {mae:.2f}", color=colour, va="bottom", transform=place)
 
 
 def main() -> None:

@@ -35,6 +35,7 @@ from extras.trainer.pretrained import weights_digest
 from extras.trainer.results import write_metrics
 from harness.arguments import Settings
 from harness.arrays import GrowingArrays
+from harness.devices import machine_name
 from harness.disk import check_replaceable, rename
 from harness.runs import check_name, code_version
 
@@ -190,10 +191,11 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
 
 
 def _origin(model: Model) -> Settings:
-    """As after training: the code that scored, and the settings and code of each encoder."""
+    """As after training: the code and the machine that scored, and what made each encoder."""
     encoders = model.saved.get("encoders", {})
-    stage1 = {name: dict(config=x["config"], code=x.get("code")) for name, x in encoders.items()}
-    return dict(code=code_version(), stage1=stage1)
+    keys = "config", "code", "machine"
+    stage1 = {name: {key: saved.get(key) for key in keys} for name, saved in encoders.items()}
+    return dict(code=code_version(), machine=machine_name(model.machine.device), stage1=stage1)
 
 
 def _staged(folder: Path, name: str) -> Path:

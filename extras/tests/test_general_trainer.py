@@ -96,7 +96,8 @@ def test_the_cache_equals_encoding_anew_and_serves_no_encoder_that_needs_gradien
 @both_axes
 def test_a_stored_encoder_represents_readings_in_their_own_units(run, axis):
     saved = torch.load(run / f"{axis}.pt", weights_only=True)
-    mae = MaskedAutoencoder(axis, AutoencoderConfig(dim=8, layers=1, heads=4, expand=2)).eval()
+    cfg = AutoencoderConfig(dim=8, layers=1, heads=4, expand=2, amplify=saved["config"]["amplify"])
+    mae = MaskedAutoencoder(axis, cfg).eval()
     mae.load_state_dict(saved["weights"])
     readings = data.simulate(5, 1).values
     scaled = (torch.tensor(readings[-96:]) - saved["task"]["mean"]) / saved["task"]["std"]
