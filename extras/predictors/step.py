@@ -190,8 +190,8 @@ class STEP(Predictor):
         odds = logits[..., 0] - logits[..., 1]
         if self.training:
             compared = self.learner.series[:, 0] if from_series or patches is None else patches
-            others = cfg.neighbours - cfg.authors_learner  # theirs counts a sensor among its own k
-            target = nearest(compared, others, cfg.nearest_overall)
+            itself = 1 if cfg.authors_learner else 0  # theirs counts a sensor among its own k
+            target = nearest(compared, cfg.neighbours - itself, cfg.nearest_overall)
             self.penalty = F.binary_cross_entropy_with_logits(odds, target.expand_as(odds))
             edges = F.gumbel_softmax(logits, cfg.temperature, hard=True)[..., 0]
         else:
@@ -216,7 +216,6 @@ class STEP(Predictor):
         return output
 
     def loss(self, prediction: Tensor, target: Tensor, batch: Batch) -> Tensor:
-        fading = math.ceil(
-            (batch.epoch + self.cfg.authors_learner) / FADE
-        )  # theirs: an epoch early
+        early = 1 if self.cfg.authors_learner else 0  # theirs fades an epoch earlier
+        fading = math.ceil((batch.epoch + early) / FADE)
         return super().loss(prediction, target, batch) + self.penalty / fading
