@@ -49,6 +49,15 @@ def test_a_second_stage_2_encodes_only_the_windows_that_are_new(run, encoded):
     assert encoded() == 332 - 67
 
 
+def test_another_predictor_shares_the_store_and_gets_what_encoding_anew_gives(run, encoded):
+    stid = ["--out", run, *PAPERS, "--encoders", "temporal", "--model", "stid", "--stride", 5]
+    stage2(*stid, "--name", "stored")
+    assert encoded() == 0 and not (run / "cache").exists()
+    stage2(*stid, "--name", "anew", "--memory", 1)
+    stored, anew = (metrics(run / name)["test"]["mae"] for name in ("stored", "anew"))
+    assert list(run.glob("cache/*.raw")) and stored == pytest.approx(anew, rel=1e-4)
+
+
 def test_a_stop_loses_only_the_piece_in_hand(run, encoded, monkeypatch):
     shutil.rmtree(run / "encoded")
     monkeypatch.setattr(store, "FILE_BYTES", 20 * 3 * 8 * 2)  # 20 windows

@@ -10,19 +10,21 @@ import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
+import forecast as script
 from data import RANK, UserError, digest, say
 from extras.trainer.job import Job
 from extras.trainer.locks import lock
 from extras.trainer.pretrained import weights_digest
 from harness.devices import by_first
 from harness.disk import write as write_alone
-from harness.store import CodeThatRuns, check_space
+from harness.store import CodeThatRuns, Rows, check_space, filled
 
 PROBES = 4  # windows that are computed afresh
 WAIT = 7 * 86400  # seconds to wait for another run that is filling the same folder
@@ -89,6 +91,30 @@ class Cache:
 
     def read(self, now: Tensor) -> Tensor:
         return torch.from_numpy(self.rows(self.path, now))
+
+
+class ScriptsStore:
+    """The same for model.py's own encoder, in RUN/encoded/: all predictors share forecast.py's."""
+
+    def __init__(self, name: str, model: Any, job: Job, stage: Any) -> None:
+        machine = job.machine
+        experiment = SimpleNamespace(
+            out=Path(job.run.out),
+            fingerprint=job.fingerprint,
+            device=machine.device,
+            dtype=machine.precision,
+            autocast=machine.autocast,
+        )
+        scaled = job.timeline.scaled(model.task.mean, model.task.std)
+        compute = partial(script.represent, model, scaled, stage.keep)
+        windows = torch.cat([job.train[:: stage.stride], job.val, job.test])
+        self.store = filled(experiment, name, model, scaled, compute, windows)
+
+    def holds(self, now: Tensor) -> bool:
+        return not self.store.lacking(now)
+
+    def read(self, now: Tensor) -> Tensor:
+        return Rows(self.store, now)[:]
 
 
 def make_room(folder: Path, needed: int, name: str) -> None:

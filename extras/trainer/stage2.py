@@ -15,7 +15,7 @@ from torch import Tensor, nn
 import forecast as script
 from data import DataArgs, Timeline, calendar, say, score
 from extras.trainer import results, seams
-from extras.trainer.cache import Cache
+from extras.trainer.cache import Cache, ScriptsStore
 from extras.trainer.console import _about_the_trainer, announce
 from extras.trainer.flags import overlaid, parse, peek
 from extras.trainer.idle import forecasting_reasons, note_idle, note_unused
@@ -27,7 +27,7 @@ from extras.trainer.optimizer import Schedule
 from extras.trainer.pretrained import load_encoders
 from extras.trainer.record import Record
 from extras.trainer.sources import DataConfig
-from extras.trainer.stage1 import Mask, encoder_class, restore_encoder
+from extras.trainer.stage1 import Mask, PaperEncoder, encoder_class, restore_encoder
 from harness import checks
 from harness.arguments import HELP, Settings, build, layered, names
 from harness.devices import by_first
@@ -140,9 +140,12 @@ class System:
     def build_cache(self, setup: Job) -> None:
         """A frozen encoder says the same in every epoch: ask it once, and keep the answers."""
         timeline = setup.timeline
-        caches = {}
+        bounded = setup.run.memory or self.stage.pairs  # the script's store heeds neither
+        caches: dict[str, Cache | ScriptsStore] = {}
         for name, encoder in self.encoders.items():
-            if frozen(encoder):
+            if frozen(encoder) and type(encoder) is PaperEncoder and not bounded:
+                caches[name] = ScriptsStore(name, encoder, setup, self.stage)
+            elif frozen(encoder):
                 compute = partial(self.represent, name, timeline)
                 caches[name] = Cache(name, encoder, compute, self.piece, setup, self.stage)
 
