@@ -36,6 +36,17 @@ OLD_TORCH = torch.__version__ < "2.13"  # older than the one that stored the run
 CORE = ["model.py", "data.py", "pretrain.py", "forecast.py"]
 
 
+def assert_trained_alike(first, second):
+    """Two encoders' files, which may have been trained on different CPUs."""
+    reached, wanted = weights(first), weights(second)
+    # Softmax ignores the keys' bias. Its gradient is all rounding, which Adam scales to full steps.
+    for state in (reached, wanted):
+        for name in state:
+            if name.endswith("key_value.bias"):
+                _, state[name] = state[name].chunk(2)
+    torch.testing.assert_close(reached, wanted, rtol=0, atol=5e-4)
+
+
 def help_text(stage, *arguments):
     with contextlib.redirect_stdout(io.StringIO()) as text, pytest.raises(SystemExit):
         stage(*arguments, "--help")

@@ -9,7 +9,7 @@ import torch
 import forecast
 import pretrain
 from extras.tests.releases import DATA, FOLDERS, HERE, NAME, RUNS
-from extras.tests.support import OLD_TORCH, metrics, refusal, stage1, stage2, weights
+from extras.tests.support import OLD_TORCH, assert_trained_alike, metrics, refusal, stage1, stage2
 
 pytestmark = pytest.mark.usefixtures("stored")
 EXPECTED = {release: np.load(folder / "forecasts.npz") for release, folder in FOLDERS.items()}
@@ -35,7 +35,7 @@ def assert_same_encoder(release, preset, run, mask, scores=("epoch", "train_loss
         expected = pytest.approx([row[score] for row in wanted], rel=1e-3, nan_ok=True)
         assert [row[score] for row in reached] == expected
     if (release, preset) != PORTABLE:
-        torch.testing.assert_close(*map(weights, files), rtol=0, atol=2e-3)
+        assert_trained_alike(*files)
 
 
 def assert_same_result(run, resumed, finished):

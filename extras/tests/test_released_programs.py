@@ -12,7 +12,7 @@ import forecast
 import model
 import pretrain
 from extras.tests.releases import DATA, NAME
-from extras.tests.support import OLD_TORCH, metrics, stage1, weights
+from extras.tests.support import OLD_TORCH, assert_trained_alike, metrics, stage1
 
 pytestmark = pytest.mark.usefixtures("stored")
 HERE = dict(device="cpu", dtype="float32")
@@ -59,8 +59,7 @@ def test_a_program_of_job_and_record():
         assert record.finished()
         assert pretrain.validate_encoder(encoder, job)["val_mae"] == record.log[-1]["val_mae"]
         if not OLD_TORCH:
-            reached, wanted = (weights(f"{run}/{mask}.last.pt") for run in ("own", "paper"))
-            torch.testing.assert_close(reached, wanted, rtol=0, atol=2e-3)
+            assert_trained_alike(f"own/{mask}.last.pt", f"paper/{mask}.last.pt")
 
     saved = pretrain.load_checkpoint(Path("paper", NAME, "best.pt"), "forecaster")
     stored = metrics(Path("paper", NAME))
