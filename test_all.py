@@ -590,6 +590,14 @@ def test_muon_takes_near_orthogonal_steps_and_leaves_the_rest_to_adamw():
     close(layer.bias.detach(), before[1] - 0.1)
 
 
+def test_muon_drops_the_faded_momentum_of_a_dead_unit():
+    momentum = torch.randn(1, 24, 48)
+    momentum[0, 0] *= 1e-25  # its products would be denormal
+    update = pretrain.newton_schulz(momentum)
+    assert not update[0, 0].any()
+    close(update[:, 1:], pretrain.newton_schulz(momentum[:, 1:]))
+
+
 def test_a_mixed_batch_has_a_window_from_each_part_of_the_day():
     time_of_day = torch.arange(0, 5 * 576, 5) % 288
     args = forecast.ForecastArgs(batch=8, mix_hours=True)
