@@ -19,7 +19,7 @@ KERNEL = 10  # of both convolutions on the whole series
 FADE = 6  # the regulariser's weight is 1 for so many epochs, then 1/2, 1/3, ...
 
 SIZES: Settings = dict(channels=16, dilations=(6, 3, 1, 1), skip_width=128, end_width=128)
-SIZES |= dict(dropout=0.0, graph_dim=16, units=32, batch=8)
+SIZES |= dict(dropout=0.0, graph_dim=16, units=32, batch=8, expected_graph=True)
 SMALL = SIZES | dict(embeddings=True, predict_change=True)
 # The release's model.
 FORM = dict(window_features=False, self_loops=True, nearest_overall=True, authors_backend=True)
@@ -115,6 +115,7 @@ class STEP(Predictor):
         nearest_overall: bool = False  # the k·N most similar pairs, not k for each sensor
         authors_backend: bool = False  # the backend's graphs and first weights are its release's
         authors_learner: bool = field(default=False, kw_only=True)  # and so is the graph learner
+        expected_graph: bool = field(default=False, kw_only=True)  # forecast on the edges' chances
 
         def idle(self) -> dict[str, str]:
             if self.backend == "dcrnn":
@@ -125,12 +126,13 @@ class STEP(Predictor):
                     reasons["authors_backend"] = "it has no --embeddings or --predict-change"
             if self.graph_learner:
                 return reasons | dict.fromkeys(("graph", "graph_kind"), "step learns its graph")
-            flags = ["graph_dim", "temperature", "window_features", "self_loops"]
+            flags = ["graph_dim", "temperature", "window_features", "self_loops", "expected_graph"]
             flags += ["neighbours", "neighbours_from", "nearest_overall", "authors_learner"]
             return reasons | dict.fromkeys(flags, "there is no graph learner")
 
     presets = {
         "small": FORM | SIZES,
+        "full": dict(expected_graph=True),
         "paper": FORM | PAPER,
         "paper PEMS04": FLOWS,
         "paper PEMS08": FLOWS,
@@ -179,7 +181,7 @@ class STEP(Predictor):
             self.learner.forget()
 
     def sample_graph(self, batch: Batch) -> Tensor:
-        """(B, N, N) of 0 and 1, without loops: drawn in training, and else the likelier choice."""
+        """(B, N, N), without loops. Training draws it; a forecast draws nothing, so it repeats."""
         assert self.learner is not None
         cfg = self.cfg
         from_series = cfg.neighbours_from == "series"
@@ -194,6 +196,8 @@ class STEP(Predictor):
             target = nearest(compared, cfg.neighbours - itself, cfg.nearest_overall)
             self.penalty = F.binary_cross_entropy_with_logits(odds, target.expand_as(odds))
             edges = F.gumbel_softmax(logits, cfg.temperature, hard=True)[..., 0]
+        elif cfg.expected_graph:  # most drawn edges have a chance under a half, and they count too
+            edges = odds.sigmoid()
         else:
             edges = (odds > 0).float()
         return edges * (1 - torch.eye(self.task.sensors, device=edges.device))

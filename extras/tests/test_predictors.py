@@ -163,6 +163,19 @@ def test_step_draws_a_discrete_graph_that_gradients_reach(batch, flags):
     close(run(net.eval(), batch), run(net, batch))
 
 
+def test_steps_expected_graph_is_the_mean_of_those_that_training_draws(batch):
+    cfg = step.STEP.Config(window_features=False, neighbours_from="series", expected_graph=True)
+    net = step.STEP(TASK, cfg)
+    net.prepare(torch.randn(1000, 6))
+    with torch.no_grad():
+        net.learner.logits.bias[0] -= 1  # so that edges are unlikely
+        many = batch._replace(inputs=batch.inputs[:1].expand(5000, -1, -1))
+        drawn = net.sample_graph(many).mean(0)
+        expected = net.eval().sample_graph(batch)[0]
+    assert 0.1 < expected.max() < 0.5
+    assert (drawn - expected).abs().max() < 0.04
+
+
 def test_steps_nearest_neighbours():
     points = torch.tensor([[1.0, 0], [9, 1], [0, 1], [1, 5]])
     assert step.nearest(points, 1).argmax(1).tolist() == [1, 0, 3, 2]
