@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 if __name__ == "__main__":  # before the imports below, so that nothing is written into the checkout
     sys.dont_write_bytecode = True
@@ -38,8 +39,10 @@ from torch import nn
 import data
 import forecast
 import harness.arguments
-import harness.messages
-import harness.runs
+import harness.devices
+import harness.fingerprints
+import harness.optimizers
+import harness.record
 import model
 import pretrain
 from model import AutoencoderConfig, MaskedAutoencoder
@@ -182,9 +185,10 @@ def test_no_attention_call_gets_more_sequences_than_cuda_takes(monkeypatch):
     sizes, fused = [], F.scaled_dot_product_attention
     spy = lambda q, *others, **options: sizes.append(len(q)) or fused(q, *others, **options)  # noqa: E731
     monkeypatch.setattr(F, "scaled_dot_product_attention", spy)
-    q, k, v = torch.randn(3, 140_001, 1, 2, 2)
-    close(model.fused_attention(q, k, v, 0.0), fused(q, k, v))
-    assert sum(sizes) == len(q) and max(sizes) <= 65_535
+    layer = model.TransformerLayer(replace(CONFIG, dim=4, heads=1))
+    x = torch.randn(70_000, 2, 4)
+    close(layer.attention(x, x)[:9], layer.attention(x[:9], x[:9]))
+    assert sizes == [9]
 
 
 def plain_transformer(ours, x):
@@ -231,16 +235,17 @@ def test_without_the_authors_gain_the_same_functions_can_be_learned(axis, histor
 
 
 def test_attention_by_plain_products_equals_the_fused_kernel(monkeypatch):
-    monkeypatch.setattr(model, "dropout", lambda x, rate: x)
     layer = model.TransformerLayer(CONFIG)
     x = torch.randn(5, 7, 16)
-    close(layer.attention(x[:, -2:], x, rate=0.1), layer.attention(x[:, -2:], x, rate=0.0))
+    fused = layer.attention(x[:, -2:], x)
+    monkeypatch.setattr(model, "suits_fused_attention", lambda *_: False)
+    close(layer.attention(x[:, -2:], x), fused)
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.5])
 def test_dropout_drops_its_share_independently_and_keeps_the_mean(rate):
     x = torch.ones(200_001, 4, requires_grad=True)  # a column for each quarter of a draw
-    dropped = model.dropout(x, rate)
+    dropped = harness.devices.QuickDropout(rate)(x)
     assert dropped.unique().tolist() == pytest.approx([0, 1 / (1 - rate)])
     close((dropped == 0).float().mean(0), torch.full((4,), rate), rtol=0, atol=0.005)
     close(dropped.T.corrcoef(), torch.eye(4), rtol=0, atol=0.01)
@@ -429,10 +434,10 @@ SLIM += ["--mlp-width", "20", "--batch", "8"]  # a tiny stage 2
 
 
 @pytest.fixture(scope="session", autouse=True)
-def few_puzzles():
+def brief_validation():
     """Hundreds of tiny runs follow, whose validation would take most of their time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pretrain, "PUZZLES", 2)
+        patch.setattr(pretrain, "VALIDATION_BATCHES", 2)
         yield
 
 
@@ -486,18 +491,15 @@ def same_weights(first, second):
 @contextmanager
 def stopped_in_epoch(stop):
     """Ctrl-C, as the first model to get so far begins this epoch."""
-    progress = harness.messages.progress
+    progress = harness.record.progress
 
-    def interrupt(items, label):
+    def interrupt(items, label, repeats):
         if label.startswith(f"epoch {stop}/"):
             raise KeyboardInterrupt
-        return progress(items, label)
+        return progress(items, label, repeats)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        if (ROOT / "extras").is_dir():
-            patch.setattr("extras.trainer.record.progress", interrupt)
-        for script in (pretrain, forecast):
-            patch.setattr(script, "progress", interrupt)
+        patch.setattr(harness.record, "progress", interrupt)
         yield
 
 
@@ -511,8 +513,8 @@ def run(tmp_path_factory):
 
 
 def autoencoder_on_a_timeline(axis):
-    mae = MaskedAutoencoder(axis, pretrain.ModelArgs(**vars(CONFIG), history=96))
-    timeline = data.Timeline(data.simulate(6, days=4), CPU).scaled(TASK.mean, TASK.std)
+    mae = pretrain.Encoder(axis, pretrain.ModelArgs(**vars(CONFIG), history=96), TASK)
+    timeline = data.Timeline(data.simulate(6, days=4), CPU)
     timeline.values[850:870, 1] = math.nan
     return mae, timeline
 
@@ -521,20 +523,20 @@ def autoencoder_on_a_timeline(axis):
 def test_all_sequences_of_a_window_have_the_whole_windows_loss(axis):
     mae, timeline = autoencoder_on_a_timeline(axis)
     now = torch.tensor([900, 1000])
-    breadth, length = pretrain.grid_of(mae, timeline)
-    mask = mae.random_mask(length)
-    sequences = pretrain.cut_out(mae, timeline, *torch.cartesian_prod(now, torch.arange(breadth)).T)
-    close(mae(*sequences, mask), mae(timeline.history(now, 96), mask=mask))
+    mask = mae.random_mask(mae.length)
+    sequences = mae.cut_out(timeline, *torch.cartesian_prod(now, torch.arange(mae.sequences)).T)
+    close(mae(*sequences, mask), mae(mae.scaled(timeline.history(now, 96)), mask=mask))
 
 
 @both_axes
 @pytest.mark.parametrize("keep", [0, 2])
 def test_encoding_in_pieces_gives_the_whole_windows_representation(axis, keep):
-    mae = MaskedAutoencoder(axis, pretrain.ModelArgs(**vars(CONFIG), history=1200))
-    timeline = data.Timeline(data.simulate(23, days=5), CPU).scaled(TASK.mean, TASK.std)
+    cfg = pretrain.ModelArgs(**vars(CONFIG), history=1200)
+    mae = pretrain.Encoder(axis, cfg, replace(TASK, sensors=23))
+    timeline = data.Timeline(data.simulate(23, days=5), CPU)
     now = torch.tensor([900, 1400])  # 100 patches of 23 sensors are more than one piece
-    whole = mae.represent(timeline.history(now, 1200), keep)
-    close(forecast.represent(mae, timeline, keep, now), whole, rtol=1e-4, atol=1e-4)
+    whole = mae.represent(mae.scaled(timeline.history(now, 1200)), keep)
+    close(mae.encode(timeline, now, keep).flatten(2), whole, rtol=1e-4, atol=1e-4)
 
 
 def test_full_is_the_papers_model_at_the_papers_sizes():
@@ -556,15 +558,15 @@ def test_full_is_the_papers_model_at_the_papers_sizes():
 
 @both_axes
 def test_validation_scores_the_restored_readings_whatever_the_loss_and_the_masks(axis, monkeypatch):
-    monkeypatch.setattr(pretrain, "PUZZLES", 32)
+    monkeypatch.setattr(pretrain, "VALIDATION_BATCHES", 32)
     mae, timeline = autoencoder_on_a_timeline(axis)
-    arguments = mae, timeline, torch.arange(900, 1000), TASK.std
-    usual = pretrain.restoration_errors(*arguments)
+    arguments = timeline, torch.arange(900, 1000)
+    usual = mae.validate(*arguments)
     mae.forward = mae.random_mask = None
-    assert pretrain.restoration_errors(*arguments) == usual
+    assert mae.validate(*arguments) == usual
     mae.decode = lambda encoded, _, __, hidden: torch.zeros(len(encoded), len(hidden), 12)
-    size = TASK.std * timeline.history(arguments[2], 96).abs().nanmean().item()
-    assert pretrain.restoration_errors(*arguments)["val_mae"] == pytest.approx(size, rel=0.05)
+    size = (timeline.history(arguments[1], 96) - TASK.mean).abs().nanmean().item()
+    assert mae.validate(*arguments)["val_mae"] == pytest.approx(size, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -574,8 +576,9 @@ def test_validation_scores_the_restored_readings_whatever_the_loss_and_the_masks
 )  # fmt: skip
 def test_patches_and_history_follow_the_interval(interval, days, patch, steps):
     source = data.DataArgs("my.npy", interval=interval)
+    run = SimpleNamespace(source=source, flags={}, first_step=0)
     task = replace(TASK, interval=source.seconds, train_steps=30_000)
-    cfg = pretrain.settle_history(pretrain.ModelArgs(patch_days=days), {}, task, source)
+    cfg = pretrain.Encoder.settle(pretrain.ModelArgs(patch_days=days), task, run)
     assert (cfg.patch_len, cfg.history) == (patch, steps)
 
 
@@ -593,16 +596,17 @@ def test_muon_takes_near_orthogonal_steps_and_leaves_the_rest_to_adamw():
 def test_muon_drops_the_faded_momentum_of_a_dead_unit():
     momentum = torch.randn(1, 24, 48)
     momentum[0, 0] *= 1e-25  # its products would be denormal
-    update = pretrain.newton_schulz(momentum)
+    update = harness.optimizers.newton_schulz(momentum)
     assert not update[0, 0].any()
-    close(update[:, 1:], pretrain.newton_schulz(momentum[:, 1:]))
+    close(update[:, 1:], harness.optimizers.newton_schulz(momentum[:, 1:]))
 
 
 def test_a_mixed_batch_has_a_window_from_each_part_of_the_day():
-    time_of_day = torch.arange(0, 5 * 576, 5) % 288
-    args = forecast.ForecastArgs(batch=8, mix_hours=True)
-    batches = forecast.draw_batches(time_of_day, 500, args, torch.Generator())
-    assert (time_of_day[batches] // 36 == torch.arange(8)).all() and len(batches.unique()) > 560
+    timeline = data.Timeline(simulated(2, 10), CPU)
+    args = forecast.ForecastArgs(mix_hours=True)
+    windows = torch.arange(0, 5 * 576, 5)
+    batches = forecast.draw_batches(timeline, windows, (500, 8), args, torch.Generator())
+    assert (batches % 288 // 36 == torch.arange(8)).all() and len(batches.unique()) > 560
 
 
 def test_each_stage_learns_on_the_demo(tmp_path, capsys):
@@ -613,7 +617,7 @@ def test_each_stage_learns_on_the_demo(tmp_path, capsys):
         assert float(row["val_restored"]) < float(row["val_trivial"])
     stage2("--out", tmp_path, "--epochs", 1, "--steps", 100, "--stride", 10)
     said = capsys.readouterr().out
-    assert "MaskedAutoencoder of model.py" in said and "GWNet of model.py" in said
+    assert "encoder: MaskedAutoencoder" in said and "predictor: GWNet" in said
     test = np.load(tmp_path / NAME / "test.npz")
     last_value = np.nanmean(np.abs(test["target"][1:] - test["target"][:-1, :1]))
     mae = metrics(tmp_path / NAME)["test"]["mae"]
@@ -624,7 +628,8 @@ def test_each_stage_learns_on_the_demo(tmp_path, capsys):
 def test_metrics_say_what_made_them_and_the_logs_have_every_step(run):
     found = metrics(run / NAME)
     assert found["config"]["steps"] == 3 and found["stage1"]["spatial"]["config"]["dim"] == 8
-    assert found["code"] == found["stage1"]["temporal"]["code"] == harness.runs.code_version()
+    assert found["code"] == harness.fingerprints.code_version()
+    assert found["code"].items() < found["stage1"]["temporal"]["code"].items()
     assert bool(found["code"]["commit"]) == (ROOT / ".git").exists()
     for log in ("temporal", f"{NAME}/log"):
         epochs, steps = (
@@ -719,5 +724,5 @@ def test_the_published_schedule(tmp_path, monkeypatch):
         "--dilations",
         11,
     ]
-    stage2(*array_flags(tmp_path, days=1), *flags, "--epochs", 19)
+    stage2(*array_flags(tmp_path, days=1), *flags, "--epochs", 19, "--curriculum", 6)
     assert rates == [2e-3] + [1e-3] * 17 + [5e-4] and lengths == [1] * 6 + [2] * 6 + [3] * 6 + [4]

@@ -14,21 +14,18 @@ from typing import NamedTuple, get_type_hints
 import numpy as np
 import torch
 
-from data import BENCHMARKS, UserError, say, split_windows
+from data import BENCHMARKS, DataArgs, UserError, split_windows
 from extras.encoders.authors_weights import SIZE, read_weights
 from extras.encoders.variants import AuthorsEncoder
-from extras.trainer.files import write
-from extras.trainer.flags import Parser
-from extras.trainer.idle import data_reasons, note_idle
-from extras.trainer.job import Job
-from extras.trainer.locks import lock
-from extras.trainer.sources import DataConfig
-from extras.trainer.stage1 import validate_encoder
-from harness.arguments import Settings, argument_options, build, spelled
-from harness.disk import check_replaceable
-from harness.messages import command
-from harness.runs import FORMAT
+from harness import Settings
+from harness.arguments import Parser, argument_options, build, names, spelled
+from harness.checkpoints import encoder_files
+from harness.checks import idle_data_flags, note_idle
+from harness.disk import check_replaceable, claim, write
+from harness.messages import command, say
+from harness.run import Run
 from model import Task
+from pretrain import PretrainArgs
 
 INTERVAL = 300  # seconds between the steps of every benchmark
 MASKS = {"T": "temporal", "S": "spatial"}
@@ -62,17 +59,17 @@ def settle_mask(origin: Origin, flags: Settings) -> str:
     return mask
 
 
-def settle_history(origin: Origin, job: Job) -> int:
+def settle_history(origin: Origin, run: Run) -> int:
     """T_long: from the file's name, or --history, or the paper's for the benchmark."""
-    history = job.flags.get("history", origin.history)
+    history = run.flags.get("history", origin.history)
     if origin.history not in (0, history):
         named = f"{origin.path} is, by its name, for a history of {origin.history} steps"
         raise UserError(f"{named}: leave --history out")
     if not history:
         unnamed = f"the name of {origin.path} gives no history"
-        if job.benchmark is None:
+        if run.source.data not in BENCHMARKS:
             raise UserError(f"{unnamed}: give --history")
-        history = job.benchmark.history
+        history = BENCHMARKS[run.source.data].history
         say(f"note: {unnamed}: taking the paper's, {history} steps")
     if history % SIZE.patch_len or history < 2 * SIZE.patch_len:
         patches = f"2 or more patches of {SIZE.patch_len}"
@@ -80,70 +77,62 @@ def settle_history(origin: Origin, job: Job) -> int:
     return history
 
 
-def check_data(origin: Origin, job: Job) -> None:
+def check_data(origin: Origin, run: Run) -> None:
     """An encoder knows one network's sensors by their numbers, and its readings by their scale."""
-    given = job.data.data
+    given = run.source.data
     trained = f"{origin.path} was trained on {origin.data}"
     if origin.data not in BENCHMARKS:
-        if origin.data and job.benchmark:
+        if origin.data and given in BENCHMARKS:
             raise UserError(f"by its name, {trained}, not {given}: give that with --data")
         say(f"note: the name of {origin.path} gives no benchmark: taking it to be from {given}")
         return
     shape = BENCHMARKS[origin.data].shape
-    if job.series.values.shape != shape:
+    if run.series.values.shape != shape:
         size = "{:,} steps x {} sensors".format
-        found = f"{given} has {size(*job.series.values.shape)}"
+        found = f"{given} has {size(*run.series.values.shape)}"
         raise UserError(f"{trained} ({size(*shape)}), and {found}: write --data {origin.data}")
-    if job.data.channel not in ("", "0"):
+    if run.source.channel not in ("", "0"):
         raise UserError(f"{trained}, channel 0: leave --channel out")
-    if job.series.interval not in (0, INTERVAL):
-        found = f"the data has one every {job.series.interval}s"
+    if run.series.interval not in (0, INTERVAL):
+        found = f"the data has one every {run.series.interval}s"
         raise UserError(f"{trained}, a step every {INTERVAL}s, and {found}: check --interval")
 
 
-def their_task(origin: Origin, history: int, job: Job) -> Task:
+def their_task(origin: Origin, history: int, run: Run) -> Task:
     """With their scaler: of every step that a training input covers, and a gap counted as 0."""
-    train = job.train
-    benchmark = origin.data or job.data.data
+    train = run.train
+    benchmark = origin.data or run.source.data
     if benchmark in BENCHMARKS:  # then they took the usual split, whatever this run's is
-        train, _, _ = split_windows(job.series, DataConfig(benchmark))
+        train, _, _ = split_windows(run.series, DataArgs(benchmark))
     steps = int(train[-1]) + 1
-    if steps > job.val[0]:
+    if steps > run.val[0]:
         seen = f"{origin.path} has seen the first {steps:,} steps, which reach into validation here"
         raise UserError(f"{seen}: take the benchmark's --split, --input-len and --horizon")
     if history > steps:
         found = f"training has only {steps:,}"
         raise UserError(f"{origin.path} reads {history:,} steps, and {found}: give its own --data")
-    readings = np.nan_to_num(job.series.values[:steps]).astype(np.float64)
-    scaler = {"mean": float(readings.mean()), "std": float(readings.std()) or 1.0}
-    return replace(build(Task, job.facts(steps)), **scaler)
+    readings = np.nan_to_num(run.series.values[:steps]).astype(np.float64)
+    return replace(run.task(steps), mean=float(readings.mean()), std=float(readings.std()) or 1.0)
 
 
 # ---- The command ---------------------------------------------------------------------------------
 
 
-def save(encoder: AuthorsEncoder, mask: str, job: Job) -> Path:
+def save(encoder: AuthorsEncoder, mask: str, run: Run) -> Path:
     """In the form that pretrain.py writes."""
-    config = asdict(encoder.cfg) | {"masks": (mask,), "family": encoder.family}
-    saved = dict(
-        kind="encoder",
-        format=FORMAT,
-        config=config | job.conditions(),
-        task=asdict(encoder.task),
-        data=asdict(job.data),
-        preset="paper",
-        weights=encoder.state_dict(),
-    )
-    target, last_state, log = job.encoder_files(mask)
-    with lock(target):
-        if (target.exists() or last_state.exists()) and not job.run.overwrite:
-            raise UserError(f"{job.run.out} has a {mask} encoder: --overwrite replaces it")
-        check_replaceable(
-            [target, last_state, log], [job.data.data, job.data.graph], job.run.overwrite
-        )
+    config = asdict(encoder.cfg) | asdict(PretrainArgs(epochs=0, masks=(mask,)))
+    config |= {"family": "authors", "dtype": "float32"}
+    saved = run.new_checkpoint("encoder", config, encoder.task, encoder.task.train_steps, [])
+    saved |= {"weights": encoder.state_dict(), "code": {}, "masks": [mask]}
+    target, last_state, *logs = files = encoder_files(run.out, mask)
+    overwrite = run.flags.get("overwrite")
+    with claim(target):
+        if (target.exists() or last_state.exists()) and not overwrite:
+            raise UserError(f"{run.out} has a {mask} encoder: --overwrite replaces it")
+        check_replaceable(files, [run.source.data, run.source.graph], overwrite)
         write(target, partial(torch.save, saved))
-        last_state.unlink(missing_ok=True)  # these were the replaced encoder's
-        log.unlink(missing_ok=True)
+        for path in last_state, *logs:  # these were the replaced encoder's
+            path.unlink(missing_ok=True)
     return target
 
 
@@ -154,21 +143,25 @@ def convert(path: Path, flags: Settings) -> None:
     if "data" not in flags and origin.data not in BENCHMARKS:
         raise UserError(f"the name of {path} gives no benchmark: give --data")
     fixed = {"preset": "paper", "device": "cpu", "dtype": "float32"}
-    job = Job({"data": origin.data, "mask": mask} | flags | fixed, inherit=False)
-    note_idle(flags, data_reasons(job) | {"period": "only the portable encoder reads it"})
-    job.possible("mask", [mask])
-    check_data(origin, job)
-    history = settle_history(origin, job)
-    task = their_task(origin, history, job)
+    run = Run({"data": origin.data, "mask": mask} | flags | fixed)
+    note_idle(flags, idle_data_flags(run.source) | {"period": "only the portable encoder reads it"})
+    if run.first_step:
+        raise UserError(f"{path} has seen all the training steps: leave --train-share out")
+    if mask == "spatial" and len(run.series.ids) < 2:
+        raise UserError("spatial masking needs 2 sensors or more: give their own --data")
+    check_data(origin, run)
+    history = settle_history(origin, run)
+    task = their_task(origin, history, run)
     say(f"scaler: mean {task.mean:.4f}, deviation {task.std:.4f}, of {task.train_steps:,} steps")
 
     cfg = build(AuthorsEncoder.Config, asdict(SIZE) | {"history": history})
     encoder = AuthorsEncoder(mask, cfg, task)
     encoder.load_state_dict(weights)
-    check_replaceable(job.encoder_files(mask), [path], allowed=True)
-    say(f"wrote {save(encoder, mask, job)}, on {history} steps of history")
+    check_replaceable(encoder_files(run.out, mask), [path], allowed=True)
+    say(f"wrote {save(encoder, mask, run)}, on {history} steps of history")
 
-    scores = validate_encoder(encoder, job)
+    with torch.no_grad():
+        scores = encoder.eval().validate(run.timeline, run.val)
     say("restored: validation MAE {val_mae:.2f} (trivial {val_trivial:.2f})".format(**scores))
     if scores["val_mae"] >= scores["val_trivial"]:
         say("note: that is no better than the visible mean: was it trained, and on this data?")
@@ -183,8 +176,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", help="what it was trained on; else the file's name says")
     parser.add_argument("--out", help="the run's folder; else runs/<data name>")
     parser.add_argument("--overwrite", action="store_true", help="replace the run's encoder")
-    for name, kind in get_type_hints(DataConfig).items():
-        if name != "data":
+    for name, kind in get_type_hints(DataArgs).items():
+        if name in names(DataArgs) - {"data"}:
             parser.add_argument(spelled(name), help=SUPPRESS, **argument_options(kind))
     given = vars(parser.parse_args(argv))
     file = given.pop("file")

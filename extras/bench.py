@@ -23,16 +23,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from data import UserError, say
-from extras.measure import one_step, script_steps
+import pretrain
+from data import UserError
+from extras.measure import steps
 from extras.measure.plain import PlainAutoencoder, PlainWaveNet
-from extras.trainer.files import write
-from extras.trainer.flags import parse
-from extras.trainer.machine import Machine, Run
-from harness.arguments import build
-from harness.devices import choose_device
-from harness.disk import check_replaceable
-from harness.messages import command
+from harness.arguments import build, parse_flags
+from harness.devices import Machine, choose_device
+from harness.disk import check_replaceable, write
+from harness.messages import command, say
 
 Step = Callable[[], object]
 STATUS = Path("/proc/self/status")
@@ -112,26 +110,24 @@ def ours(name: str, bench: Bench, dtype: str, dropout: bool, folder: Path) -> St
     """On a GPU, each call queues several steps of training."""
     device = choose_device(bench.device)
     days = bench.history // 120 + 1  # enough for that history
-    flags = one_step.simulated_flags(folder, bench.sensors, days)
+    flags = steps.simulated_flags(folder, bench.sensors, days)
     flags |= dict(device=bench.device, dtype=dtype, compile=bench.compile)
     first = flags | dict(preset="full", history=bench.history)
-    second = flags | dict(preset="full", batch=BATCH)
+    second = flags | dict(preset="full")
     if name in STEPS:
         windows = _windows(name, device)
         first |= dict(preset="paper", dropout=0.1 * dropout, batch=windows)
         second |= dict(preset="paper", dropout=0.3 * dropout, batch=windows, curriculum=0)
         if device.type == "cpu":  # a window's worth, in pieces that fit the cache
-            tokens = bench.sensors * bench.history // 12
-            piece = 2048 if dtype == "float32" else 4096
-            first |= dict(tokens=tokens, accumulate=math.ceil(tokens / piece))
+            first |= dict(tokens=bench.sensors * bench.history // 12)
     axis = name.partition("_")[2]
-    if axis in one_step.MASKS:
-        return script_steps._pretraining(first, axis, _queued(device))
-    script_steps._store_untrained_encoders(first)
+    if axis in ("temporal", "spatial"):
+        return steps.pretraining(first, axis, _queued(device))
+    steps.run_command(pretrain.pretrain, first | {"epochs": 0})
     gc.collect()  # stage 1's data and models, which a user's stage 2 never holds
     if name == "encode":
-        return script_steps._encoding(second, windows)
-    return script_steps._forecasting(second, _queued(device))
+        return steps.encoding(second, windows)
+    return steps.forecasting(second, _queued(device))[1]
 
 
 # ---- Measuring -----------------------------------------------------------------------------------------------------
@@ -176,29 +172,36 @@ def operations(step: Step) -> int:
 
 
 def _peak(dtype: str, device: torch.device) -> float:
-    """Floating-point operations a second, on large matrix products."""
+    """Floating-point operations a second, of the fastest large matrix product that torch has here."""
     side = _GPU_SQUARE if device.type == "cuda" else SQUARE
     square = torch.randn(side, side, device=device).to(getattr(torch, dtype))
+    products: list[Callable] = [partial(torch.mm, square, square)]
+    if device.type == "cpu" and dtype == "float32" and torch.backends.mkldnn.is_available():
+        by_onednn = square.to_mkldnn()  # on some CPUs it is twice as fast as torch's default, MKL
+        products.append(partial(nn.functional.linear, by_onednn, by_onednn))
 
-    def multiply() -> None:
-        for _ in range(_queued(device)):
-            torch.mm(square, square)
+    def rate(product: Callable) -> float:
+        def multiply() -> None:
+            for _ in range(_queued(device)):
+                product()
 
-    return _queued(device) * 2 * side**3 / seconds(multiply, 1, device)
+        return _queued(device) * 2 * side**3 / seconds(multiply, 1, device)
+
+    return max(map(rate, products))
 
 
 def measure(name: str, bench: Bench, dtype: Any, dropout: bool, plain: bool) -> _Row:
     """Its seconds are those of a window, but for `full` those of a step."""
-    device = Machine(Run(device=bench.device, dtype=dtype)).device
+    device = Machine(dict(device=bench.device)).device
     windows = _windows(name, device) if name in STEPS else 1
-    steps = 1 if plain or name == "encode" else _queued(device)  # in each call
+    count = 1 if plain or name == "encode" else _queued(device)  # in each call
     with tempfile.TemporaryDirectory() as folder:
         if plain:
             step = baseline(name, bench, device)
         else:
             step = ours(name, bench, dtype, dropout, Path(folder))
         time_a_call = seconds(step, 1 if plain and windows > 1 else bench.repeats, device)
-        row = {"seconds": time_a_call / steps / windows, "memory_gb": peak_memory(device)}
+        row = {"seconds": time_a_call / count / windows, "memory_gb": peak_memory(device)}
         if not plain:
             peak = _peak(dtype, device)
             row["peak_gflops"] = peak / 1e9
@@ -249,7 +252,7 @@ def _table(names: Sequence[str], bench: Bench, fast: str, run: Callable) -> dict
 
 
 def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone) -> None:
-    bench = build(Bench, parse(argv, __doc__, [Bench], {}))
+    bench = build(Bench, parse_flags(argv, [Bench], __doc__))
     if bench.history % 12 or bench.history < 48 or bench.sensors < 4:
         raise UserError(
             "the benchmark needs 4 sensors or more, and a --history of 4 or more patches of 12"
@@ -258,11 +261,11 @@ def benchmark(argv: Sequence[str] | None = None, run: Callable[..., Any] = alone
         file = Path(bench.json)
         ours = file.is_file() and b'"cache_seconds"' in file.read_bytes()
         check_replaceable([file], [], bench.overwrite or ours)
-    machine = Machine(Run(device=bench.device))
-    fast = machine.precision
+    machine = Machine(dict(device=bench.device))
+    fast = machine.dtype
     if fast == "float32":
         say("this machine has no bfloat16 instructions, so that saving is not to be had")
-    where = torch.cuda.get_device_name(machine.device) if machine.cuda else "cpu"
+    where = torch.cuda.get_device_name(machine.device) if machine.device.type == "cuda" else "cpu"
     say(f"{'on ' + where:36}{'ms a window':>12}{'ratio':>8}{'peak GB':>9}{'of matmul peak':>16}")
     results = _table(STEPS, bench, fast, run)
     say(f"{'--preset full':36}{'ms a step':>12}")

@@ -19,26 +19,24 @@ from pathlib import Path
 from typing import Any, Literal
 from unittest.mock import patch
 
-import numpy as np
 import torch
 from torch import Tensor
 
 import forecast
 import pretrain
-from data import say, score, simulate
-from extras.measure import one_step, script_steps
-from extras.measure.one_step import MASKS
-from extras.measure.script_steps import _run
+from data import score
+from extras.measure import steps
+from extras.measure.steps import run_command
 from extras.predictors import CLASSES
-from extras.trainer.flags import parse
-from extras.trainer.job import Job
-from extras.trainer.machine import Machine, Run
-from extras.trainer.seams import PAPER_PRESETS
-from extras.trainer.stage2 import System
-from harness.arguments import Settings, build
-from harness.messages import command
-from harness.runs import load_checkpoint
+from harness import Settings
+from harness.arguments import build, parse_flags
+from harness.checkpoints import load_checkpoint
+from harness.devices import Machine
+from harness.messages import command, say
+from harness.run import Run
 
+PAPER_PRESETS = "small", "long", "full", "paper"
+MASKS = "temporal", "spatial"
 SENSORS = 170
 DAYS = 18  # so that training holds `long`'s history of two weeks
 STEPS = 3
@@ -72,9 +70,7 @@ class Device:
 
 def _brief(folder: Path, preset: str, flags: Settings) -> Settings:
     """The flags of a few steps, with few windows to validate and to test."""
-    data = one_step.simulated_flags(folder, SENSORS, DAYS) | dict(split=_SPLIT)
-    # No week may repeat another: the portable encoder would then have no error to compare.
-    np.save(data["data"], simulate(SENSORS, DAYS).values)
+    data = steps.simulated_flags(folder, SENSORS, DAYS) | dict(split=_SPLIT)
     return data | dict(preset=preset, epochs=1, steps=STEPS) | flags
 
 
@@ -84,7 +80,7 @@ def _last_loss(log: Path) -> float:
 
 def pretraining_loss(preset: str, mask: str, folder: Path, flags: Settings) -> float:
     exact = dict(dropout=0.0) if preset in PAPER_PRESETS else {}
-    _run(pretrain.pretrain, _brief(folder, preset, flags | exact | dict(masks=mask)))
+    run_command(pretrain.pretrain, _brief(folder, preset, flags | exact | dict(masks=mask)))
     return _last_loss(folder / f"{mask}.steps.csv")
 
 
@@ -95,11 +91,13 @@ def _loss_of_many_sequences(folder: Path, flags: Settings) -> float:
 
 
 def forecasting_loss(model: str, folder: Path, flags: Settings) -> float:
-    job = one_step.simulated_job(folder, SENSORS, DAYS, preset="small", split=_SPLIT, **flags)
-    encoders = {mask: one_step.pretraining(job, mask)[0] for mask in ("tsformer", "spatial")}
-    system, step = one_step.forecasting(job, encoders, model=model, dropout=0.0)
+    flags = _brief(folder, "small", flags)
+    encoders = "tsformer", "spatial"
+    run_command(pretrain.pretrain, flags | dict(masks=encoders, epochs=0))
+    system, step = steps.forecasting(flags | dict(model=model, encoders=encoders, dropout=0.0))
     if model in RANDOM_ON_THE_DEVICE:
-        mae = score(system.forecasts(job.timeline, job.val, "validating"))["mae"]
+        system.tables.clear()
+        mae = score(forecast.forecast_pairs(system, step.run.timeline, step.run.val))["mae"]
         return mae + 0 * float(step())  # NaN if the step's loss is
     return [float(step()) for _ in range(STEPS)][-1]
 
@@ -114,8 +112,8 @@ def _trained(preset: str, flags: Settings, root: Path) -> Path:
         if preset in PAPER_PRESETS:
             first |= _TRAINING
             second |= dict(steps=_TRAINING["steps"], batch=_BATCH, curriculum=0)
-        _run(pretrain.pretrain, first)
-        _run(forecast.forecast, second)
+        run_command(pretrain.pretrain, first)
+        run_command(forecast.forecast, second)
     return run
 
 
@@ -123,26 +121,27 @@ def _gradients(
     preset: str, part: str, training: Settings, folder: Path, flags: Settings
 ) -> _Gradients:
     """Of a step of an encoder or of "stage 2", at the weights that `training` gave."""
-    run = _trained(preset, training, folder.parent)
+    trained = _trained(preset, training, folder.parent)
     flags = _brief(folder, preset, flags) | dict(dropout=0.0)
     if part in MASKS:
-        step = script_steps._pretraining(flags, part)
-        saved = load_checkpoint(run / f"{part}.pt", "encoder")
+        step = steps.pretraining(flags, part)
+        saved = load_checkpoint(trained / f"{part}.pt", "encoder")
     else:
         for mask in MASKS:
-            shutil.copy(run / f"{mask}.pt", folder)
-        step = script_steps._forecasting(flags | dict(batch=_BATCH, curriculum=0))
-        saved = load_checkpoint(run / "run" / "best.pt", "forecaster")
+            shutil.copy(trained / f"{mask}.pt", folder)
+        _, step = steps.forecasting(flags | dict(batch=_BATCH, curriculum=0))
+        saved = load_checkpoint(trained / "run" / "best.pt", "forecaster")
     step.model.load_state_dict(saved["weights"])
     return step.gradients()
 
 
 def stored_error(preset: str, flags: Settings, folder: Path, scoring: Settings) -> float:
     """Run both commands on the device, once. Then score their best.pt as `scoring` says."""
-    run = _trained(preset, flags, folder.parent)
-    job = Job({"out": str(run)} | scoring)
-    system = System(load_checkpoint(run / "run" / "best.pt", "forecaster"), job.machine)
-    return score(system.forecasts(job.timeline, job.test, "testing"))["mae"]
+    best = _trained(preset, flags, folder.parent) / "run" / "best.pt"
+    saved = load_checkpoint(best, "forecaster")
+    run = Run(scoring, saved)
+    system = forecast.assemble(saved, run.machine)
+    return score(forecast.forecast_pairs(system, run.timeline, run.test))["mae"]
 
 
 def checks(flags: Settings) -> Iterator[tuple[str, Check]]:
@@ -173,7 +172,7 @@ def _furthest(theirs: _Gradients, ours: _Gradients) -> tuple[float, str]:
 def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
     settled_scaler = partial(torch.amp.GradScaler, init_scale=_LOSS_SCALE)
     try:
-        with one_step.quietly(), patch.object(torch.amp, "GradScaler", settled_scaler):
+        with steps.quietly(), patch.object(torch.amp, "GradScaler", settled_scaler):
             theirs, ours = (check(Path(tempfile.mkdtemp(dir=root)), f) for f in (ON_CPU, flags))
     except Exception:  # whatever it is, it belongs in the report
         return False, "\n" + traceback.format_exc(limit=-3)
@@ -186,14 +185,13 @@ def compare(check: Check, flags: Settings, root: Path) -> tuple[bool, str]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    wanted = build(Device, parse(argv, __doc__, [Device], {}))
-    machine = Machine(build(Run, vars(wanted)))
-    flags = vars(wanted) | {"dtype": machine.precision}
-    card = torch.cuda.get_device_name(machine.device) if machine.cuda else "no GPU"
+    wanted = build(Device, parse_flags(argv, [Device], __doc__))
+    machine = Machine(vars(wanted))
+    cuda = machine.device.type == "cuda"
+    flags = vars(wanted) | {"dtype": machine.dtype}
+    card = torch.cuda.get_device_name(machine.device) if cuda else "no GPU"
     say(f"{platform.platform()}, Python {platform.python_version()}, torch {torch.__version__}")
-    say(
-        f"{card}, CUDA {torch.version.cuda}, {machine.precision}, pieces of {machine.room:,} numbers"
-    )
+    say(f"{card}, CUDA {torch.version.cuda}, {machine.dtype}, pieces of {machine.room:,} numbers")
     say(f"{'':36}{'CPU':>12}{wanted.device:>12}")
     failures = 0
     with tempfile.TemporaryDirectory() as root:
@@ -202,7 +200,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             agrees, figures = compare(check, flags | {"compile": compiled}, Path(root))
             failures += not agrees
             say(f"{'ok' if agrees else 'FAILED':8}{name:28}{figures}{' (compiled)' * compiled}")
-    if machine.cuda:
+    if cuda:
         say(f"peak memory {torch.cuda.max_memory_allocated(machine.device) / 1e9:.2f} GB")
     say(f"{failures} checks failed" if failures else "all agree")
     if failures:

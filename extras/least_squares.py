@@ -12,11 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from data import BENCHMARKS, DAY, Timeline, UserError, fill, say, score, split_windows
-from extras.trainer.flags import parse
-from extras.trainer.sources import DataConfig, load
-from harness.arguments import build
-from harness.messages import command, progress
+from data import BENCHMARKS, DAY, DataArgs, Timeline, UserError, fill, load, score, split_windows
+from harness.arguments import build, parse_flags
+from harness.messages import command, progress, say
 
 _MATCHED = 3  # so many of the latest readings must be the same, for a repeat
 _ROWS_AT_ONCE = 4096
@@ -36,7 +34,7 @@ class _Rows(NamedTuple):
     copied: Tensor  # (rows, H) how that day went on
 
 
-def _rows(timeline: Timeline, cfg: DataConfig, lags: Tensor, mean: float, now: Tensor) -> _Rows:
+def _rows(timeline: Timeline, cfg: DataArgs, lags: Tensor, mean: float, now: Tensor) -> _Rows:
     recent = timeline.history(now, cfg.input_len).mT.flatten(0, 1)  # (rows, T)
     offsets = torch.arange(-cfg.input_len, cfg.horizon) - lags[:, None]
     earlier = timeline.past(now, offsets[None]).flatten(0, 1)  # (rows, days, T + H)
@@ -80,8 +78,8 @@ def _pair(weights: Tensor, copying: bool, rows: _Rows) -> tuple[Tensor, Tensor]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    flags = parse(argv, __doc__, [DataConfig, _Baseline], {})
-    cfg = build(DataConfig, flags)
+    flags = parse_flags(argv, [DataArgs, _Baseline], __doc__)
+    cfg = build(DataArgs, flags)
     series = load(cfg)
     say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
     if not series.interval:

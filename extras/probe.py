@@ -14,14 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import UserError, fill, say
-from extras.measure.one_step import quietly
-from extras.trainer.flags import Parser, parse
-from extras.trainer.job import Job, sample
-from extras.trainer.sources import DataConfig
-from extras.trainer.stage1 import PaperEncoder, restore_encoder
-from harness.messages import command
-from harness.runs import load_checkpoint
+from data import DataArgs, UserError, fill, thin
+from extras.measure.steps import quietly
+from harness.arguments import Parser, parse_flags
+from harness.checkpoints import latest_encoder, load_checkpoint
+from harness.messages import command, say
+from harness.run import Run
+from pretrain import Encoder, assemble_encoder
 
 _FITTED = 600  # training windows that a probe is fitted on
 _SCORED = 300  # validation windows that it is scored on
@@ -34,9 +33,9 @@ _Features = Callable[[Tensor], Tensor]  # windows (B,) → (B, N, D)
 # ---- What a representation holds -----------------------------------------------------------------
 
 
-def _labels(job: Job, now: Tensor) -> dict[str, Tensor]:
+def _labels(run: Run, now: Tensor) -> dict[str, Tensor]:
     """Each is (B·N,). What the data has no calendar for is left out."""
-    timeline = job.timeline
+    timeline = run.timeline
     slot, weekday = timeline.clock[now - 1].T[..., None]  # each (B, 1)
     found = {"sensor": timeline.sensors[None]}
     if timeline.slots:
@@ -58,40 +57,44 @@ def _linear_classifier(x: Tensor, labels: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda new: classes[(new @ weights + bias).argmax(1)]
 
 
-def _accuracies(features: _Features, job: Job) -> dict[str, float]:
-    splits = sample(job.train, _FITTED), sample(job.val, _SCORED)
+def _sample(windows: Tensor, count: int) -> Tensor:
+    return thin(windows, max(len(windows) / count, 1))
+
+
+def _accuracies(features: _Features, run: Run) -> dict[str, float]:
+    splits = _sample(run.train, _FITTED), _sample(run.val, _SCORED)
     fitted, scored = (features(now).flatten(0, 1).double() for now in splits)  # (B·N, D)
-    known, wanted = (_labels(job, now) for now in splits)
+    known, wanted = (_labels(run, now) for now in splits)
     hits = {name: _linear_classifier(fitted, known[name])(scored) == wanted[name] for name in known}
     return {name: right.float().mean().item() for name, right in hits.items()}
 
 
-def _inputs(job: Job, now: Tensor) -> Tensor:
-    return fill(job.timeline.history(now, job.data.input_len).mT)  # (B, N, T)
+def _inputs(run: Run, now: Tensor) -> Tensor:
+    return fill(run.timeline.history(now, run.source.input_len).mT)  # (B, N, T)
 
 
-def _represent(encoder: Any, job: Job, now: Tensor) -> Tensor:
-    return encoder.eval().encode(job.timeline, now, 1, job.machine).flatten(2)
+def _represent(encoder: Any, run: Run, now: Tensor) -> Tensor:
+    return encoder.eval().encode(run.timeline, now, 1).flatten(2)
 
 
-def _probe_table(run: Path, job: Job) -> list[list[str]]:
-    sources: dict[str, _Features] = {"the predictor's own input": partial(_inputs, job)}
+def _probe_table(root: Path, run: Run) -> list[list[str]]:
+    sources: dict[str, _Features] = {"the predictor's own input": partial(_inputs, run)}
     for axis in ("temporal", "spatial"):
-        path = run / f"{axis}.pt"
+        path = root / f"{axis}.pt"
         if not path.exists():
             continue
         saved = load_checkpoint(path, "encoder")
-        if saved["config"]["fingerprint"] != job.fingerprint:
+        if saved["config"]["fingerprint"] != run.fingerprint:
             raise UserError(f"{path} was made from other data: point --data at the same")
-        trained = restore_encoder(saved, axis)
-        if isinstance(trained, PaperEncoder):
+        trained = assemble_encoder(saved)
+        if isinstance(trained, Encoder):
             torch.manual_seed(saved["config"]["seed"])
-            untrained = PaperEncoder(axis, trained.cfg, trained.task)  # type: ignore[arg-type]
-            sources[f"{axis} encoder, untrained"] = partial(_represent, untrained, job)
-        sources[f"{axis} encoder"] = partial(_represent, trained, job)
+            untrained = assemble_encoder(saved | {"weights": {}})
+            sources[f"{axis} encoder, untrained"] = partial(_represent, untrained, run)
+        sources[f"{axis} encoder"] = partial(_represent, trained, run)
 
-    chance = {name: 1 / len(labels.unique()) for name, labels in _labels(job, job.val).items()}
-    rows = {"chance": chance} | {name: _accuracies(each, job) for name, each in sources.items()}
+    chance = {name: 1 / len(labels.unique()) for name, labels in _labels(run, run.val).items()}
+    rows = {"chance": chance} | {name: _accuracies(each, run) for name, each in sources.items()}
     cells = [[name, *(f"{share:.0%}" for share in row.values())] for name, row in rows.items()]
     return [["read right by a linear probe", *chance], *cells]
 
@@ -99,11 +102,11 @@ def _probe_table(run: Path, job: Job) -> list[list[str]]:
 # ---- Mirages -------------------------------------------------------------------------------------
 
 
-def _mirages(job: Job, windows: Tensor) -> Tensor:
+def _mirages(run: Run, windows: Tensor) -> Tensor:
     """(B, N): where a sensor's look-alikes in training part most. No target of `windows` is read."""
-    train = job.train[::_EVERY]
-    ours, theirs = _inputs(job, windows), _inputs(job, train)
-    futures = fill(job.timeline.future(train, job.data.horizon))
+    train = run.train[::_EVERY]
+    ours, theirs = _inputs(run, windows), _inputs(run, train)
+    futures = fill(run.timeline.future(train, run.source.horizon))
     parting = []
     for sensor in range(ours.shape[1]):
         distances = torch.cdist(ours[:, sensor], theirs[:, sensor])
@@ -114,14 +117,14 @@ def _mirages(job: Job, windows: Tensor) -> Tensor:
     return scores > scores.quantile(1 - _MIRAGES, dim=0)
 
 
-def _mirage_table(folders: list[Path], job: Job) -> list[list[str]]:
-    mirage = _mirages(job, job.test[::_EVERY]).numpy()
+def _mirage_table(folders: list[Path], run: Run) -> list[list[str]]:
+    mirage = _mirages(run, run.test[::_EVERY]).numpy()
     rows = [["test MAE", "on mirages", "on the rest"]]
     for folder in folders:
         config = json.loads((folder / "metrics.json").read_text())["config"]
         with np.load(folder / "test.npz") as test:
             errors = np.abs(test["prediction"] - test["target"])  # (W, H, N)
-        if config.get("fingerprint") != job.fingerprint or len(errors) != len(job.test):
+        if config.get("fingerprint") != run.fingerprint or len(errors) != len(run.test):
             say(f"note: {folder} is left out, since it was tested on other windows")
             continue
         errors = errors[::_EVERY].transpose(0, 2, 1)  # (B, N, H)
@@ -146,14 +149,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     args, rest = parser.parse_known_args(argv)
     if not any((args.run / f"{axis}.pt").exists() for axis in ("temporal", "spatial")):
         raise UserError(f"{args.run} holds no temporal.pt or spatial.pt: name a run's folder")
-    flags = parse(rest, __doc__, [DataConfig], {})
+    flags = parse_flags(rest, [DataArgs], __doc__)
+    earlier = latest_encoder(args.run)
     with quietly():
-        job = Job(flags | {"out": str(args.run), "device": "cpu", "dtype": "float32"})
-    say(f"{args.run}, on {'simulated data' if job.demo else job.data.data}\n")
-    _say_table(_probe_table(args.run, job))
+        run = Run(flags | {"out": str(args.run), "device": "cpu", "dtype": "float32"}, earlier)
+    say(f"{args.run}, on {'simulated data' if run.source.data == 'demo' else run.source.data}\n")
+    _say_table(_probe_table(args.run, run))
     folders = sorted(path.parent for path in args.run.glob("*/metrics.json"))
     if folders:
-        _say_table(_mirage_table(folders, job))
+        _say_table(_mirage_table(folders, run))
 
 
 if __name__ == "__main__":

@@ -3,15 +3,14 @@
 import shutil
 import tempfile
 import zipfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from torch import Tensor
 
-from data import RANK
-from harness.arguments import Settings
+from harness import RANK, Settings
 from harness.disk import naming, write
 
 
@@ -31,13 +30,19 @@ class GrowingArrays(ExitStack):
         for name, piece in pieces.items():
             array = piece.cpu().numpy()
             if name not in self.scratch:
-                self.scratch[name] = self.enter_context(self.scratch_file())
+                with naming(self.path):
+                    self.scratch[name] = self.enter_context(self.scratch_file())
                 shape = 0, *array.shape[1:]
                 self.headers[name] = dict(descr=array.dtype.str, fortran_order=False, shape=shape)
             with naming(self.path):
                 self.scratch[name].write(array.tobytes())
+                self.scratch[name].flush()
             rows, *rest = self.headers[name]["shape"]
             self.headers[name]["shape"] = rows + len(array), *rest
+
+    def __exit__(self, *error: Any) -> None:
+        with suppress(OSError):  # a file on a full disk fails once more as it is closed
+            super().__exit__(*error)
 
     def scratch_file(self) -> IO[bytes]:
         # The system's folder may be in memory.

@@ -1,5 +1,6 @@
 """Writing that loses nothing: whole files, never another's, and one run at a time."""
 
+import errno
 import glob
 import os
 import shutil
@@ -11,7 +12,9 @@ from pathlib import Path
 from secrets import token_hex
 from typing import Any
 
-from data import RANK, UserError, say
+from data import UserError
+from harness import RANK
+from harness.messages import say
 
 
 def check_replaceable(paths: list[Path], inputs: list, allowed: Any, remedy: str = "") -> None:
@@ -54,9 +57,25 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
-        if not isinstance(error.__context__ or error, OSError):  # torch.save wraps a full disk's
+        causes = [x for x in (error, error.__context__) if isinstance(x, OSError)]
+        if not causes:  # torch.save wraps a full disk's error in one of its own
             raise
-        raise UserError(f"could not write {path} ({error}): check the disk and folder") from None
+        cause = f"{causes[-1]}: check the disk and the folder"
+        if causes[-1].errno in (errno.ENOSPC, errno.EDQUOT):
+            cause = "the disk is full. Make room, and repeat the command"
+        raise UserError(f"could not write {path}: {cause}") from None
+
+
+def check_space(path: Path, needed: int, remedy: str) -> None:
+    free = shutil.disk_usage(path if path.is_dir() else path.parent).free
+    if needed > free:
+        raise UserError(f"{path} needs {in_units(needed)}, and {in_units(free)} are free: {remedy}")
+
+
+def in_units(count: int) -> str:
+    units = {"GB": 1e9, "MB": 1e6, "kB": 1e3}
+    unit = next((unit for unit, size in units.items() if count >= size), "kB")
+    return f"{count / units[unit]:.1f} {unit}"
 
 
 def write_text(path: Path, text: str) -> None:
@@ -72,10 +91,6 @@ def rename(source: Path, target: Path) -> Any:
     raise UserError(f"could not replace {target}: it is protected, or open in another program")
 
 
-class Busy(UserError):
-    """Another run holds the lock, so waiting may help."""
-
-
 def claim(path: Path) -> closing:
     """Keep other runs off `path`, until the result is closed or the process dies."""
     for file in filter(Path.is_file, path.parents):
@@ -85,7 +100,7 @@ def claim(path: Path) -> closing:
     if holder:
         return closing(holder)
     if can_lock(path.parent):
-        raise Busy(f"cannot claim {path}: another run is writing it. Let that end")
+        raise UserError(f"cannot claim {path}: another run is writing it. Let that end")
     say(f"note: {path.parent} has no file locks: see that no other run writes {path.name}")
     return closing(sqlite3.connect(":memory:"))
 

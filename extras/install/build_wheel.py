@@ -27,8 +27,10 @@ def _copy_files(root: Path, package: Path) -> None:
         target = package / path.relative_to(root)
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(packaged(path.read_text("utf-8")), "utf-8")
-    for weights in root.glob("extras/portable/*.pt"):
-        shutil.copy(weights, package / weights.relative_to(root))
+    for file in [*root.glob("extras/portable/*.pt"), *root.glob("extras/weights/**/*.*")]:
+        target = package / file.relative_to(root)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, target)
     about = '"""STD-MAE: masked pre-training for traffic forecasting."""\n'
     (package / "__init__.py").write_text(about)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 _ESCAPES = {sign: "\\" + sign for sign in "&%$#_{}"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_ESCAPES |= {"±": r"$\pm$", "`": ""}
+_ESCAPES |= {"±": r"$\pm$", "`": "", "\n": " "}
 
 
 def _text(plain: str) -> str:
@@ -15,7 +15,7 @@ def _line(cells: Sequence[str]) -> str:
     return "    " + " & ".join(map(_text, cells)) + r" \\"
 
 
-def _table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     caption = " ".join(caption.split())
     lines = [
         f"% {caption}",

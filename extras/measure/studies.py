@@ -1,7 +1,12 @@
-"""The papers' studies, as the rows that extras/ablate.py runs."""
+"""The rows that extras/ablate.py runs: the papers' studies, and those of a user's file."""
 
+import shlex
+import tomllib
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+
+from data import UserError
 
 BOTH = ("temporal", "spatial")
 PUBLISHED = {  # test MAE on PEMS08: alone, and with both encoders
@@ -22,6 +27,34 @@ class Row:
     stage2: str = ""
     paper: float | None = None  # its test MAE on PEMS08
     shuffled: bool = False  # score it with the input steps in random order
+
+
+def read_study(path: Path) -> list[Row]:
+    """A table for each row: [label], and then any of model, encoders, stage1 and stage2."""
+    if not path.is_file():
+        raise UserError(f"no study {path}: name a .toml file, or {', '.join(STUDIES)}")
+    try:
+        tables = tomllib.loads(path.read_text("utf-8-sig"))
+        if not tables:
+            raise ValueError("it has no row")
+        return [_row_from(label, table) for label, table in tables.items()]
+    except ValueError as error:
+        raise UserError(f"{path} is no study, since {error}. See docs/forking.md") from None
+
+
+def _row_from(label: str, table: object) -> Row:
+    keys = "model", "encoders", "stage1", "stage2"
+    if not isinstance(table, dict):
+        raise ValueError(f"{label} stands before the first [label]")
+    for key, value in table.items():
+        if key not in keys or not isinstance(value, str):
+            raise ValueError(
+                f"[{label}] has {key} = {value!r}: a row has the texts {', '.join(keys)}"
+            )
+        shlex.split(value)
+    encoders = shlex.split(table.get("encoders", " ".join(BOTH)))
+    table["encoders"] = tuple(name for name in encoders if name != "none")
+    return Row(label, **table)
 
 
 def _alone_and_with_encoders() -> list[Row]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from extras.trainer.job import Job
+from harness.run import Run
 
 Figures = Iterator[tuple[str, Any]]  # each with its file's name
 UNIT = "reading, original units"
@@ -48,20 +48,20 @@ def heatmap(
     axes.set(xlabel=x, ylabel=y)
 
 
-def when(setup: Job, steps: Any) -> list[str]:
+def when(run: Run, steps: Any) -> list[str]:
     """A label for each step: its time, if the series has times."""
     steps = np.asarray(steps)
-    times = setup.series.times
+    times = run.series.times
     if times is None:
         return [f"step {step}" for step in steps]
-    before_the_start = times[0] + setup.series.interval * steps
+    before_the_start = times[0] + run.series.interval * steps
     moments = np.where(steps < 0, before_the_start, times[np.clip(steps, 0, len(times) - 1)])
     return [moment.strftime("%a %d %b %H:%M") for moment in moments.astype(object)]
 
 
-def subject(setup: Job) -> tuple[int, Tensor]:
+def subject(run: Run) -> tuple[int, Tensor]:
     """What the figures show: a fairly lively sensor, and the busiest of the first test windows."""
-    values = setup.timeline.values[setup.test[:CANDIDATES]].nan_to_num()
+    values = run.timeline.values[run.test[:CANDIDATES]].nan_to_num()
     by_spread = values.std(0, correction=0).argsort()
     sensor = int(by_spread[len(by_spread) * 3 // 4])
-    return sensor, setup.test[values.sum(1).argmax()][None]
+    return sensor, run.test[values.sum(1).argmax()][None]

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from extras.plots.drawing import BELOW, UNIT, Figures, canvas, heatmap, ticks
-from extras.plots.views import view
-from extras.trainer.job import Job
+from extras.plots.views import View
+from harness.run import Run
 from model import position_encoding
 
 SHOWN_PATCHES = 72
@@ -29,24 +29,23 @@ def _most_hidden(hidden: Tensor, sensors: int) -> slice:
     return slice(first, first + SHOWN_SENSORS)
 
 
-def reconstruction(model: Any, setup: Job) -> Figures:
-    row = view(model, setup)
+def reconstruction(model: Any, run: Run) -> Figures:
+    row = View(model, run)
     restored = row.restore()
     truth = row.values  # (length, L)
     guess = torch.full_like(truth, torch.nan).index_copy(0, restored.hidden, restored.guess)
+    steps = truth.shape[1]
     if model.spatial:
-        steps = int((row.offsets[-1] < 0).sum())  # a patch by day runs on into the future
         shown = _most_hidden(restored.hidden, len(truth))
         title = f"{steps} steps of each sensor from {row.starts()[-1]}"
     else:
-        steps = truth.shape[1]
         shown = slice(-SHOWN_PATCHES, None)
         title = f"{row.where()}, patches of {steps} steps"
-    truth = truth[shown, :steps]
-    guess = guess[shown, :steps]
+    truth = truth[shown]
+    guess = guess[shown]
 
     figure, (axes,) = canvas(f"Restored by the {row.mask} autoencoder: {title}")
-    apart = model.spatial or row.by_day
+    apart = model.spatial
     span = APART if apart else 1
     x = torch.arange(len(truth))[:, None] + span * torch.arange(steps) / steps
 
@@ -60,18 +59,15 @@ def reconstruction(model: Any, setup: Job) -> Figures:
     }
     for patch in (~guess.isnan().all(1)).nonzero().flatten().tolist():
         axes.axvspan(patch, patch + span, color="C3", alpha=0.12, lw=0)
-    if restored.ahead is not None:
-        future = x[-1, model.task.input_len :]
-        (lines["its forecast"],) = axes.plot(future, restored.ahead, color="C0", lw=1.4)
     figure.legend(lines.values(), lines.keys(), **BELOW)
     ticks(axes.xaxis, row.labels()[shown], SHOWN_SENSORS if model.spatial else 12)
     axes.set(xlabel="sensor" if model.spatial else "start of the patch", ylabel=UNIT)
     yield f"reconstruction-{row.mask}", figure
 
 
-def attention(model: Any, setup: Job) -> Figures:
+def attention(model: Any, run: Run) -> Figures:
     """A map for each layer: in their mean, the first one's sharp peaks would hide all the rest."""
-    row = view(model, setup)
+    row = View(model, run)
     layers = row.attention()  # (layers, length, length)
     token = "sensor" if model.spatial else "patch"
     title = f"Attention of the {row.mask} encoder, {row.where()}"
@@ -93,8 +89,8 @@ def cosines(x: Tensor) -> Tensor:
     return unit @ unit.T
 
 
-def similarity(model: Any, setup: Job) -> Figures:
-    row = view(model, setup)
+def similarity(model: Any, run: Run) -> Figures:
+    row = View(model, run)
     labels = row.labels()
     alike = cosines(row.represent())
     maps = {"cosine of representations": alike}
@@ -114,10 +110,10 @@ def similarity(model: Any, setup: Job) -> Figures:
     yield f"similarity-{row.mask}", figure
 
 
-def positions(model: Any, setup: Job) -> Figures:
-    row = view(model, setup)
+def positions(model: Any, run: Run) -> Figures:
+    row = View(model, run)
     if row.learned_positions is None:
-        title = f"Positional encoding (eq. 1) of sensor {setup.series.ids[0]}"
+        title = f"Positional encoding (eq. 1) of sensor {run.series.ids[0]}"
         patches = torch.arange(len(row.offsets))[None]
         table = position_encoding(patches, torch.zeros(1, 1), model.cfg.dim)[0, 0]
     else:
@@ -128,6 +124,6 @@ def positions(model: Any, setup: Job) -> Figures:
     colours = dict(cmap="RdBu_r", vmin=-limit, vmax=limit)
     image = axes.imshow(table.numpy(), aspect="auto", interpolation="nearest", **colours)
     figure.colorbar(image)
-    ticks(axes.yaxis, [str(offset) for offset in row.first_offsets().tolist()])
+    ticks(axes.yaxis, [str(offset) for offset in row.offsets.tolist()])
     axes.set(xlabel="channel", ylabel="start of the patch, in steps from now")
     yield f"positions-{row.mask}", figure

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 
-from data import say
+from harness.messages import say
 
 NAMED = 3  # sensors in the note
 

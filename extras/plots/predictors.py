@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from extras.plots.drawing import UNIT, Figures, canvas, heatmap, subject, when
-from extras.trainer.job import Job
-from extras.trainer.stage2 import System
-from harness.arguments import Settings
-from harness.runs import load_checkpoint
+from forecast import assemble
+from harness import Settings
+from harness.checkpoints import load_checkpoint, read_checkpoint
+from harness.run import Run
 
 PERPLEXITY = 30  # at most
 EARLY_STEPS = 100  # of t-SNE, in which neighbours attract each other more
@@ -48,14 +48,14 @@ def tsne(x: Tensor, steps: int = 400) -> Tensor:
     return y
 
 
-def _adaptive_embedding(saved: Settings, name: str, job: Job) -> Any:
+def _adaptive_embedding(saved: Settings, name: str, run: Run) -> Any:
     table = saved["weights"]["predictor.adaptive"]  # (T, N, width)
     figure, (sensors, steps) = canvas(f"Adaptive embedding of {name}", 1, 2, (11, 4.8))
     points = tsne(table.transpose(0, 1).flatten(1)).numpy()
-    level = job.timeline.values[job.train].nanmean(0).numpy()
+    level = run.timeline.values[run.train].nanmean(0).numpy()
     figure.colorbar(sensors.scatter(*points.T, c=level, s=18), label=f"mean {UNIT}")
     for n in range(0, len(points), len(points) // NAMED_SENSORS + 1):
-        sensors.annotate(job.series.ids[n], points[n], fontsize=6)
+        sensors.annotate(run.series.ids[n], points[n], fontsize=6)
     sensors.set(title="sensors (t-SNE)", xticks=[], yticks=[])
 
     labels = [str(step) for step in range(-len(table), 0)]
@@ -64,28 +64,30 @@ def _adaptive_embedding(saved: Settings, name: str, job: Job) -> Any:
     return figure
 
 
-def _learned_graph(saved: Settings, name: str, job: Job) -> Any:
-    system = System(saved, job.machine)
-    _, now = subject(job)
-    patches = system.encode("tsformer", job.timeline, now, keep=0).flatten(2)
-    edges = system.model.predictor.learner(patches)[0].softmax(-1)[..., 0]
+def _learned_graph(saved: Settings, name: str, run: Run) -> Any:
+    system = assemble(saved, run.machine)
+    predictor: Any = system.model.predictor
+    _, now = subject(run)
+    patches = system.encoders["tsformer"].encode(run.timeline, now, keep=0).flatten(2)
+    edges = predictor.learner(patches)[0].softmax(-1)[..., 0]
     graphs = {"probability of an edge": edges.fill_diagonal_(0)}
-    if job.series.graph is not None:
-        graphs["weight in the road graph"] = job.series.graph
-    title = f"The graph of {name} at {when(job, now)[0]}"
+    if run.series.graph is not None:
+        graphs["weight in the road graph"] = run.series.graph
+    title = f"The graph of {name} at {when(run, now)[0]}"
     figure, panels = canvas(title, 1, len(graphs), (11, 4.8))
     for axes, (scale, graph) in zip(panels, graphs.items(), strict=True):
-        heatmap(axes, graph, job.series.ids, "to sensor", "from sensor", scale)
+        heatmap(axes, graph, run.series.ids, "to sensor", "from sensor", scale)
     return figure
 
 
-def learned_by_predictor(folder: Path, setup: Job) -> Figures:
+def learned_by_predictor(folder: Path, run: Run) -> Figures:
     if not (folder / "best.pt").exists():  # --score leaves none
         return
-    saved = load_checkpoint(folder / "best.pt", "forecaster")
+    saved = read_checkpoint(folder / "best.pt", "forecaster")
     config = saved["config"]
     name = folder.name
     if config["model"] == "staeformer" and config["adaptive"] == "full":
-        yield f"adaptive-embedding-{name}", _adaptive_embedding(saved, name, setup)
+        yield f"adaptive-embedding-{name}", _adaptive_embedding(saved, name, run)
     if config["model"] == "step" and config["graph_learner"]:
-        yield f"learned-graph-{name}", _learned_graph(saved, name, setup)
+        saved = load_checkpoint(folder / "best.pt", "forecaster")
+        yield f"learned-graph-{name}", _learned_graph(saved, name, run)

@@ -1,7 +1,4 @@
-"""A look inside a masked autoencoder, on one row of one test window.
-
-An encoder that is not model.py's brings its own View, from a method `_view(job)`.
-"""
+"""A look inside a masked autoencoder, on one row of one test window."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +9,8 @@ from torch import Generator, Tensor
 
 from extras.encoders.variants import VARIANTS
 from extras.plots.drawing import subject, when
-from extras.trainer.job import Job
-from extras.trainer.stage1 import PaperEncoder
+from harness.run import Run
+from pretrain import Encoder
 
 MASK_SEED = 1
 
@@ -21,64 +18,40 @@ MASK_SEED = 1
 class Restoration(NamedTuple):  # in original units
     hidden: Tensor  # (hidden,) places in the row
     guess: Tensor  # (hidden, L)
-    ahead: Tensor | None = None  # (H,) where the encoder forecasts too
 
 
 class View:
     """The row is the subject's patches or, if the encoder is spatial, the latest patch's sensors."""
 
-    mask: str
-    offsets: Tensor  # (P, L): each patch's steps, counted from the first step of the future
-    values: Tensor  # (length, L): the row, in original units
-
-    def __init__(self, model: Any, job: Job) -> None:
+    def __init__(self, model: Encoder, run: Run) -> None:
         self.model = model
-        self.job = job
-        self.sensor, self.now = subject(job)
-        self.row = torch.tensor([model.breadth - 1 if model.spatial else self.sensor])
-        self.learned_positions: Tensor | None = getattr(model, "positions", None)
-        self.by_day: bool = getattr(model.cfg, "by_day", False)
-
-    def first_offsets(self) -> Tensor:
-        """Counted back from each patch's end: steps before the history have no offset."""
-        return self.offsets[:, -1] - (self.offsets.shape[1] - 1)
-
-    def starts(self) -> list[str]:
-        return when(self.job, self.now + self.first_offsets())
-
-    def labels(self) -> list[str]:
-        """One for each token of the row."""
-        return self.job.series.ids if self.model.spatial else self.starts()
-
-    def where(self) -> str:
-        if self.model.spatial:
-            return f"at {when(self.job, self.now)[0]}"
-        return f"sensor {self.job.series.ids[self.sensor]}"
-
-    def restore(self) -> Restoration:
-        raise NotImplementedError
-
-    def represent(self) -> Tensor:
-        """Every token of the row, with nothing hidden: (length, D)."""
-        raise NotImplementedError
-
-    def attention(self) -> Tensor:
-        return _attention_during(self.represent, self.model)
-
-
-class PaperView(View):
-    def __init__(self, model: PaperEncoder, job: Job) -> None:
-        super().__init__(model, job)
-        variants = {kind: name for name, kind in VARIANTS.items()}
+        self.run = run
+        self.sensor, self.now = subject(run)
+        variants: dict[type, str] = {kind: name for name, kind in VARIANTS.items()}
         self.mask = variants.get(type(model), "spatial" if model.spatial else "temporal")
-        self.offsets = torch.arange(-model.reach, 0).view(-1, model.cfg.patch_len)
-        history, corner = model.cut_out(job.timeline, self.now, self.row)
+        self.learned_positions: Tensor | None = getattr(model, "positions", None)
+        self.offsets = torch.arange(-model.reach, 0, model.cfg.patch_len)  # where each patch begins
+
+        row = torch.tensor([model.sequences - 1 if model.spatial else self.sensor])
+        history, origin = model.cut_out(run.timeline, self.now, row)
         patches = model.patchify(history)
-        self.tokens, self.position = model.embed(patches, corner)
-        self.values = self.unscaled(model.to_sequences(patches)[0])
+        self.tokens, self.position = model.embed(patches, origin)
+        self.values = self.unscaled(model.to_sequences(patches)[0])  # (length, L)
 
     def unscaled(self, x: Tensor) -> Tensor:
         return x * self.model.task.std + self.model.task.mean
+
+    def starts(self) -> list[str]:
+        return when(self.run, self.now + self.offsets)
+
+    def labels(self) -> list[str]:
+        """One for each token of the row."""
+        return self.run.series.ids if self.model.spatial else self.starts()
+
+    def where(self) -> str:
+        if self.model.spatial:
+            return f"at {when(self.run, self.now)[0]}"
+        return f"sensor {self.run.series.ids[self.sensor]}"
 
     def restore(self) -> Restoration:
         model = self.model
@@ -88,18 +61,14 @@ class PaperView(View):
         return Restoration(hidden, self.unscaled(restored[0]))
 
     def represent(self) -> Tensor:
+        """Every token of the row, with nothing hidden: (length, D)."""
         return self.model.encoder(self.tokens + self.position)[0]
 
-
-def can_be_viewed(model: Any) -> bool:
-    return isinstance(model, PaperEncoder) or hasattr(model, "_view")
-
-
-def view(model: Any, job: Job) -> View:
-    return PaperView(model, job) if isinstance(model, PaperEncoder) else model._view(job)
+    def attention(self) -> Tensor:
+        return _attention_during(self.represent, self.model)
 
 
-def _attention_during(run: Callable[[], Any], model: Any) -> Tensor:
+def _attention_during(encode: Callable[[], Any], model: Any) -> Tensor:
     """The mean over heads: (layers, length, length). The fused kernel never forms it."""
     maps = []
 
@@ -110,14 +79,7 @@ def _attention_during(run: Callable[[], Any], model: Any) -> Tensor:
 
     layers = model.encoder.layers
     hooks = [layer.key_value.register_forward_hook(partial(record, layer)) for layer in layers]
-    run()
+    encode()
     for hook in hooks:
         hook.remove()
     return torch.cat(maps).mean(1)
-
-
-def __getattr__(name: str) -> Any:
-    """Serve the names that earlier releases had here."""
-    from extras.compat import find
-
-    return find(__name__, name)

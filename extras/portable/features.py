@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from extras.portable.layers import _send, average, squash
+from extras.portable.layers import average, send, squash
 from extras.portable.rows import BEFORE, DAYS, PATCH, STEPS, Rows, cycles, lags
 
 SPANS = (1, 3, 6, 12, 24)  # today is compared with a day over so many of its last steps
@@ -34,7 +34,7 @@ def same_weekday(period: Tensor) -> Tensor:
 def span_means(device: torch.device) -> Tensor:
     """A matrix that averages over each of SPANS: (STEPS, spans)."""
     steps_back = BEFORE - torch.arange(STEPS, device=device)[:, None]
-    spans = _send(torch.tensor(SPANS), device)
+    spans = send(torch.tensor(SPANS), device)
     return ((steps_back > 0) & (steps_back <= spans)) / spans
 
 

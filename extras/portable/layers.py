@@ -50,7 +50,7 @@ def float32(device: torch.device) -> AbstractContextManager:
     return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
-def _send(tensor: Tensor, device: torch.device) -> Tensor:
+def send(tensor: Tensor, device: torch.device) -> Tensor:
     """From the CPU to the device, without waiting for the work that a GPU has queued."""
     if device.type == "cuda":
         tensor = tensor.pin_memory()
@@ -93,7 +93,7 @@ def pinball(quantiles: Tensor, target: Tensor, unit: Tensor) -> Tensor:
 
     The quantiles are (R, H, Q), the targets (R, H), and each row's errors count in its `unit`.
     """
-    probability = _send(torch.tensor(PROBABILITIES, dtype=quantiles.dtype), quantiles.device)
+    probability = send(torch.tensor(PROBABILITIES, dtype=quantiles.dtype), quantiles.device)
     weight = torch.where(probability == 0.5, 1.0, INTERVAL_WEIGHT)
     target = target[..., None]
     error = (target.nan_to_num() - quantiles) / unit[:, None, None]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data import DAY, Series, UserError, say
+from data import DAY, Series, UserError
+from harness.messages import say
 
 WEEKDAYS = 7
 SHORT_WEEKS = (5, 6)  # without weekends, or without Sundays

@@ -16,21 +16,19 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from data import Series, Timeline, UserError, say
+from data import Series, Timeline, UserError
 from extras.portable.forecaster import Portable, encode
 from extras.portable.lessons import MASKINGS, Answers, hide, spatial_loss, temporal_loss
 from extras.portable.profile import Profile, naive_error
 from extras.portable.rows import PATCH
 from extras.portable.simulator import Network, simulate
 from extras.portable.spatial import neighbourhoods
-from extras.trainer.files import write
-from extras.trainer.locks import lock
-from extras.trainer.muon import Muon
-from extras.trainer.optimizer import Schedule
-from harness.devices import start_processes
-from harness.disk import check_replaceable
-from harness.messages import command
-from harness.runs import FORMAT, load_checkpoint
+from harness.checkpoints import FORMAT, read_checkpoint
+from harness.devices import Machine
+from harness.disk import check_replaceable, claim, write
+from harness.messages import command, say
+from harness.optimizers import muon_steps
+from pretrain import TrainingArgs, set_rate
 
 ROUNDS = {"temporal": 260, "spatial": 50}
 STEPS_A_ROUND = 50
@@ -111,6 +109,13 @@ def _speed_up(layers: nn.Module) -> None:
     layers.forward = partial(in_bfloat16, layers.forward)
 
 
+class Muon(torch.optim.Optimizer):
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        (group,) = self.param_groups
+        muon_steps(group["params"], [self.state[weight] for weight in group["params"]], group)
+
+
 def optimizers_for(encoder: nn.Module) -> list[torch.optim.Optimizer]:
     """AdamW, and then Muon for the inner matrices, in two halves that can step at the same time."""
     inner: list[Tensor] = []
@@ -127,7 +132,7 @@ def train(model: Portable, name: str, rounds: int, path: Path, pool: ThreadPoolE
     encoder = getattr(model, name)
     optimizers = optimizers_for(encoder)
     parts = [encoder, *optimizers]
-    schedule = Schedule(epochs=rounds, lr=LEARNING_RATE, anneal=True)
+    schedule = TrainingArgs(epochs=rounds, anneal=True)
     networks = STEPS_A_ROUND * BATCH // ROWS_A_NETWORK[name] + 1
     for this_round in range(resume(path, rounds, parts), rounds):
         begun = time.monotonic()
@@ -144,9 +149,9 @@ def train(model: Portable, name: str, rounds: int, path: Path, pool: ThreadPoolE
             for weight, gradient in zip(encoder.parameters(), sums, strict=True):
                 weight.grad = gradient
             nn.utils.clip_grad_norm_(encoder.parameters(), 1.0, error_if_nonfinite=True)
-            rate = schedule.rate(step, STEPS_A_ROUND)
             for optimizer, share in zip(optimizers, (ADAM_SHARE, 1, 1), strict=True):
-                optimizer.param_groups[0]["lr"] = share * rate
+                optimizer.param_groups[0]["peak_lr"] = share * LEARNING_RATE
+                set_rate(optimizer, step, STEPS_A_ROUND, schedule)
             list(pool.map(lambda optimizer: optimizer.step(), optimizers))
             total += float(loss) / STEPS_A_ROUND
         states = [part.state_dict() for part in parts]
@@ -159,7 +164,7 @@ def resume(path: Path, rounds: int, parts: list[Any]) -> int:
     """Load what a stopped run left, and tell how many rounds it had done."""
     if not path.exists():
         return 0
-    saved = load_checkpoint(path, "rebuild")
+    saved = read_checkpoint(path, "rebuild")
     if saved["rounds"] != rounds:
         remedy = "ask for as many, or name another --out"
         raise UserError(f"{path} is of a run of {saved['rounds']} rounds: {remedy}")
@@ -175,10 +180,12 @@ def save(path: Path, **content: Any) -> None:
 def ship(model: Portable, path: Path) -> None:
     """Write it as stage 1 would write a spatial encoder, but in float16 and for no network."""
     weights = model.half().state_dict(prefix="model.")
-    config = dict(family="portable", masks=("spatial",), cycles=(0, 0), fingerprint="")
+    config: dict = dict(family="portable", masks=("spatial",), cycles=(0, 0), fingerprint="")
     task = dict(sensors=0, input_len=PATCH, horizon=PATCH, interval=0, slots=0, weekdays=0)
     task |= dict(mean=0, std=1, train_steps=0)
-    save(path, kind="encoder", config=config, task=task, data={}, weights=weights)
+    config |= dict(epochs=0, dtype="float32")
+    origin: dict = dict(data={}, seen=[], code={}, preset="", machine=None)
+    save(path, kind="encoder", config=config, task=task, weights=weights, **origin)
 
 
 @contextmanager
@@ -218,13 +225,13 @@ def rebuild(argv: Sequence[str] | None = None) -> None:
     check_replaceable([result], [], flags.overwrite or (flags.out / "temporal.last.pt").exists())
     torch.manual_seed(0)
     model = Portable()
-    if start_processes(torch.device("cpu"), "auto") == "bfloat16":
+    if Machine({"device": "cpu"}).dtype == "bfloat16":
         _speed_up(model.temporal.blocks)
         _speed_up(model.temporal.head)
-    with lock(result), workers() as pool:
+    with claim(result), workers() as pool:
         for name in ROUNDS:
             path = flags.out / f"{name}.last.pt"
-            usual = load_checkpoint(path, "rebuild")["rounds"] if path.exists() else ROUNDS[name]
+            usual = read_checkpoint(path, "rebuild")["rounds"] if path.exists() else ROUNDS[name]
             train(model, name, asked[name] or usual, path, pool)
             getattr(model, name).half().float()  # as it is stored: the next encoder builds on it
         ship(model, result)

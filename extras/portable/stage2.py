@@ -9,22 +9,9 @@ from torch import Tensor, nn
 from extras.portable.layers import MEDIAN, doubt_of
 from extras.portable.profile import Profile
 from extras.portable.rows import PATCH
-from harness.arguments import Settings
 from model import Batch, Forecaster, Predictor, Task
 
 GATE_SPEED = 10  # the gate opens so much faster than a weight moves
-
-# Epoch 0 is the encoder's forecast as it stands, so the result is never worse on validation.
-CORRECTING: Settings = dict(validate_first=True, lr=1e-3)
-GWNET: Settings = dict(predict_change=False, graph_limit=1024)
-FORECASTING: dict[str, Settings] = {
-    "small": dict(validate_first=True),
-    "paper": dict(validate_first=True),
-    "quick": CORRECTING | dict(epochs=1, steps=200, pairs=200_000),
-    "quick gwnet": GWNET,
-    "cpu": CORRECTING | dict(epochs=2, steps=400, pairs=500_000),
-    "cpu gwnet": GWNET,
-}
 
 
 class Packed(NamedTuple):

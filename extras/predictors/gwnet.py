@@ -1,6 +1,6 @@
 """Graph WaveNet with our departures, which `quick` and `cpu` use. The paper's is model.GWNet."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -26,35 +26,51 @@ class Embeddings(nn.Module):
         return self.sensor(sensors) + (self.hour(hour) + self.weekday(clock[:, 1:]))
 
 
+@dataclass
+class Departures(GWNet.Config):
+    embeddings: bool = False  # departure: add learned sensor, hour and weekday vectors
+    predict_change: bool = False  # departure: forecast the change from the last input
+    graph_limit: int = 0  # departure: the most sensors that have graph convolutions; 0: any
+
+
+# The longest dilation comes first, which leaves the fewest steps to convolve.
+SLIM = dict(channels=16, dilations=(6, 3, 1, 1), skip_width=128, end_width=128, dropout=0.0)
+SLIM |= dict(embeddings=True, predict_change=True, by_rows=True)
+
+
 class GraphWaveNet(GWNet):
-    """It also has torch's usual initial weights, and normalises its learned graph by rows."""
+    """With every departure off, it is model.py's."""
 
     @dataclass
-    class Config(GWNet.Config):
-        embeddings: bool = False  # departure: add learned sensor, hour and weekday vectors
-        predict_change: bool = False  # departure: forecast the change from the last input
-        # A keyword, so that STEP's settings, which follow, keep their places.
-        graph_limit: int = field(default=0, kw_only=True)  # departure: most sensors with graphs
+    class Config(Departures):
+        """Graph WaveNet."""
+
+        by_rows: bool = False  # departure: the learned graph's rows sum to 1; torch's first weights
+
+    presets = {"quick": SLIM, "cpu": SLIM}
 
     def __init__(self, task: Task, cfg: Config) -> None:
         alone = 0 < cfg.graph_limit < task.sensors
         network = replace(task, sensors=1, graph=None) if alone else task
-        with torch.random.fork_rng(devices=[]):  # all weights are drawn again below
+        with torch.random.fork_rng(devices=[], enabled=cfg.by_rows):  # then all are drawn again
             super().__init__(network, cfg)
         self.cfg = cfg
         self.alone = alone
-        del self.end, self.output  # a stored optimiser's state has them after the embeddings
-        nn.init.normal_(self.source)
-        nn.init.normal_(self.target)
-        for module in self.modules():
-            if isinstance(module, nn.Linear):
-                module.reset_parameters()
+        end, output = self.end, self.output
+        del self.end, self.output  # an optimiser's state has them after the embeddings
+        if cfg.by_rows:
+            nn.init.normal_(self.source)
+            nn.init.normal_(self.target)
+            redraw(*self.modules())
         self.embeddings = Embeddings(task, self.width) if cfg.embeddings else None
-        self.end = nn.Linear(self.width, cfg.end_width)
-        self.output = nn.Linear(cfg.end_width, task.horizon)
+        self.end, self.output = end, output
+        if cfg.by_rows:
+            redraw(end, output)
 
     def learned_graph(self) -> Tensor:
-        return (self.source @ self.target.T).relu().softmax(-1)
+        if self.cfg.by_rows:
+            return (self.source @ self.target.T).relu().softmax(-1)
+        return super().learned_graph()
 
     def hidden_alone(self, batch: Batch) -> Tensor:
         """Each sensor as a network of its own, so that no work grows with N²."""
@@ -74,3 +90,9 @@ class GraphWaveNet(GWNet):
     def head(self, state: Tensor, batch: Batch) -> Tensor:
         output = super().head(state, batch)
         return output + batch.inputs[:, -1:] if self.cfg.predict_change else output
+
+
+def redraw(*modules: nn.Module) -> None:
+    for module in modules:
+        if isinstance(module, nn.Linear):
+            module.reset_parameters()

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from data import DAY, UserError, say
+from data import DAY, UserError
 from extras.predictors.stid import STID
+from harness.messages import say
 from model import Batch, Task
 
 

@@ -22,12 +22,10 @@ class SelfAttentionLayer(TransformerLayer):
             self.down = nn.Linear(inner, dim)
         for linear in (self.query, self.key_value, self.project, self.up, self.down):
             linear.reset_parameters()  # torch's own, not Xavier's
-        self.dropout = nn.Dropout(dropout)
 
     def attention(self, x: Tensor, keep: int) -> Tensor:  # type: ignore[override]
         attend = super().attention
-        rate = self.dropout.p * self.training
-        mixed = [attend(rows[:, -keep:], rows, rate) for rows in x.split(MOST_ROWS)]
+        mixed = [attend(rows[:, -keep:], rows) for rows in x.split(MOST_ROWS)]
         return self.dropout(self.project(torch.cat(mixed)))
 
     def feed_forward(self, x: Tensor) -> Tensor:

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from data import UserError
 from extras.predictors import dcrnn
 from extras.predictors.dcrnn import DCRNN
-from extras.predictors.gwnet import GraphWaveNet
-from harness.arguments import Settings, names
+from extras.predictors.gwnet import Departures, GraphWaveNet
+from harness import Settings
+from harness.arguments import build, names
 from model import Batch, GWNet, Predictor, Task
 
 KERNEL = 10  # of both convolutions on the whole series
@@ -102,7 +103,7 @@ class GraphLearner(nn.Module):
 
 class STEP(Predictor):
     @dataclass
-    class Config(GraphWaveNet.Config):
+    class Config(Departures):
         graph_dim: int = 100  # of the graph learner's features
         neighbours: int = 10  # k of the regulariser's nearest-neighbour graph
         temperature: float = 0.5  # of the Gumbel softmax
@@ -119,7 +120,7 @@ class STEP(Predictor):
 
         def idle(self) -> dict[str, str]:
             if self.backend == "dcrnn":
-                reasons = dict.fromkeys(names(GraphWaveNet.Config), "the backend is dcrnn")
+                reasons = dict.fromkeys(names(Departures), "the backend is dcrnn")
             else:
                 reasons = {"units": "the backend is gwnet", "graph_limit": "step needs its graph"}
                 if self.embeddings or self.predict_change:
@@ -172,7 +173,9 @@ class STEP(Predictor):
             return DCRNN(task, DCRNN.Config(cfg.units, **form))
         if cfg.authors_backend and not (cfg.embeddings or cfg.predict_change):
             return GWNet(task, cfg)
-        return GraphWaveNet(task, replace(cfg, graph_limit=0))
+        return GraphWaveNet(
+            task, build(GraphWaveNet.Config, vars(cfg) | dict(graph_limit=0, by_rows=True))
+        )
 
     def prepare(self, values: Tensor) -> None:
         if self.learner is not None:

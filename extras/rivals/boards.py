@@ -14,17 +14,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from data import Series, Timeline, UserError, say
+from data import DataArgs, Series, Timeline, UserError, load
 from extras.portable.periods import Period
 from extras.serve.adjusted import Adjusted
 from extras.serve.effects.known import known_ahead
 from extras.serve.flags import Serving
 from extras.serve.models import SHIPPED, Untrained, open_model
 from extras.serve.report import say_table, transcript
-from extras.trainer.flags import parse
-from extras.trainer.sources import DataConfig, load
-from harness.arguments import build
-from harness.messages import command
+from harness.arguments import build, parse_flags
+from harness.messages import command, say
 
 SHAPE = (17_520, 30)  # two years of hours
 START = "2018-01-01"
@@ -107,11 +105,11 @@ def _published(path: str) -> dict[str, dict[str, float]]:
 
 
 def run(argv: Sequence[str] | None = None) -> None:
-    boards = build(Boards, parse(argv, __doc__, [Boards], {}))
+    boards = build(Boards, parse_flags(argv, [Boards], __doc__))
     if not boards.data:
         raise UserError("--data is needed: Madrid's counts, of which docs/rivals.md has the source")
     published = _published(boards.published) if boards.published else {}
-    hourly = load(DataConfig(data=boards.data))
+    hourly = load(DataArgs(data=boards.data))
     if hourly.values.shape != SHAPE or np.isnan(hourly.values).any():
         raise UserError(f"{boards.data} is not M_DENSE: give its {SHAPE} readings, none missing")
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Timeline, UserError, digest
+from data import Timeline, UserError
 from extras.rivals.sample import Entry, Pairs, keep, timed
 from extras.serve.effects.known import Known
+from harness.fingerprints import digest
 from harness.messages import progress
 
 MODEL = "amazon/chronos-2"

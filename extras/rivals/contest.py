@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 import torch
 
-from data import Timeline, UserError, say, split_windows
+from data import DataArgs, Timeline, UserError, split_windows
 from extras.portable.periods import find_period
 from extras.rivals import chronos2, ours, trees
 from extras.rivals.sample import Entry, draw, timed
@@ -25,14 +25,12 @@ from extras.serve.models import SHIPPED, quantiles_for
 from extras.serve.options import checked_level, source_reasons
 from extras.serve.predict import without_empty_end
 from extras.serve.report import decimals_for, say_table
-from extras.trainer.flags import parse
-from extras.trainer.idle import note_idle
-from extras.trainer.locks import lock
-from extras.trainer.results import write_metrics
-from extras.trainer.sources import DataConfig
-from harness.arguments import Settings, build, names
-from harness.disk import check_replaceable
-from harness.messages import command
+from harness import Settings
+from harness.arguments import build, names, parse_flags
+from harness.checks import note_idle
+from harness.disk import check_replaceable, claim
+from harness.messages import command, say
+from harness.results import write_metrics
 
 Rival = Literal["lightgbm", "chronos-2", "none"]
 PACKAGES = {"lightgbm": "lightgbm", "chronos-2": "chronos"}
@@ -68,9 +66,9 @@ def available(contest: Contest, asked: bool) -> list[str]:
 
 
 def compete(argv: Sequence[str] | None = None) -> None:
-    flags = parse(argv, __doc__, [DataConfig, Contest], {})
+    flags = parse_flags(argv, [DataArgs, Contest], __doc__)
     contest = build(Contest, flags)
-    cfg = build(DataConfig, flags)
+    cfg = build(DataArgs, flags)
     if not checked_level(contest.level):
         raise UserError("--level 0 is no percentage from 1 to below 100: write 80 or 95, say")
     rivals = available(contest, asked="rivals" in flags)
@@ -82,9 +80,9 @@ def compete(argv: Sequence[str] | None = None) -> None:
         raise UserError(f"--context is too long: take at most {chronos2.LONGEST_CONTEXT} steps")
 
     folder = Path(contest.out or Path("runs", Path(cfg.data).stem), "rivals")
-    with lock(folder / "results.json"):
+    with claim(folder / "results.json"):
         _check_free(folder / "results.json", cfg, contest)
-        data_flags = {name: flags[name] for name in flags.keys() & names(DataConfig)}
+        data_flags = {name: flags[name] for name in flags.keys() & names(DataArgs)}
         entries, target = collect(contest, rivals, cfg, data_flags, folder)
         few = len(entries["Chronos-2"].forecasts) if "Chronos-2" in entries else 0
         rows = {name: figures(entry, target, few) for name, entry in entries.items()}
@@ -95,14 +93,14 @@ def compete(argv: Sequence[str] | None = None) -> None:
     say(f"saved in {folder}")
 
 
-def _check_free(file: Path, cfg: DataConfig, contest: Contest) -> None:
+def _check_free(file: Path, cfg: DataArgs, contest: Contest) -> None:
     ours = file.is_file() and b'"chronos_pairs"' in file.read_bytes()
     inputs = [cfg.data, cfg.graph, contest.holidays, *contest.covariates]
     check_replaceable([file], inputs, contest.overwrite or ours, ", and another --out keeps it")
 
 
 def collect(
-    contest: Contest, rivals: list[str], cfg: DataConfig, data_flags: Settings, folder: Path
+    contest: Contest, rivals: list[str], cfg: DataArgs, data_flags: Settings, folder: Path
 ) -> tuple[dict[str, Entry], np.ndarray]:
     """Every contender's entry, and the targets: (pairs, H)."""
     given = dict(data=cfg.data, holidays=contest.holidays, covariates=contest.covariates)

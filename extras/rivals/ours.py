@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from data import UserError, digest
+from data import UserError
 from extras.rivals.sample import Entry, Pairs, keep
 from extras.serve.models import SHIPPED
 from extras.serve.score import Trial, settings_of
-from harness.arguments import Settings
+from harness import Settings
+from harness.fingerprints import digest
 
 
 def label(source: str) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from data import Timeline
-from extras.trainer.files import write
+from harness.disk import write
 
 DRAWS_A_PAIR = 16  # with so many draws, enough remain once the repeats are dropped
 

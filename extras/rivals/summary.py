@@ -8,9 +8,9 @@ from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 
-from data import UserError, say
-from harness.arguments import Settings
-from harness.messages import command
+from data import UserError
+from harness import Settings
+from harness.messages import command, say
 
 RIVALS = ("weekly median", "LightGBM", "Chronos-2")
 

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Timeline, digest
+from data import Timeline
 from extras.portable.periods import Period
 from extras.rivals.sample import Entry, Pairs, keep, timed
 from extras.serve.baselines import Baselines
+from harness.fingerprints import digest
 
 SETTINGS = dict(learning_rate=0.08, num_leaves=127, min_data_in_leaf=50, feature_fraction=0.8)
 QUIET_AND_REPEATABLE = dict(verbose=-1, deterministic=True, force_col_wise=True)

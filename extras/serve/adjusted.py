@@ -12,17 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Timeline, digest, say
+from data import Timeline
 from extras.portable.periods import Period
 from extras.serve.course import Course
 from extras.serve.dark import DarkTimeline
-from extras.serve.effects.closures import _as_if_open
+from extras.serve.effects.closures import as_if_open
 from extras.serve.effects.fit import fit_effects, shows_years
 from extras.serve.effects.known import Known
-from extras.serve.effects.usual import _cycle
+from extras.serve.effects.usual import cycle_of
 from extras.serve.flags import Serving
 from extras.serve.kinds import Kinds
 from extras.serve.models import Model, Trained, Untrained, is_trained
+from harness.fingerprints import digest
+from harness.messages import say
 
 LOOK_BACK = 4096  # steps, for the latest reading of a running total
 
@@ -68,7 +70,7 @@ class Adjusted:
             if given or yearly:
                 effects = fit_effects(past, known, period, yearly)
                 self.findings = effects.found
-                cycle = _cycle(period, start)
+                cycle = cycle_of(period, start)
                 if (effects.factor != 1).any():
                     stage = _Stage(start, effects.factor, effects.offset, effects.closed, cycle)
             stages.append(stage)
@@ -94,7 +96,7 @@ class Adjusted:
             return self.values
         with np.errstate(divide="ignore", invalid="ignore"):  # a closure's factor may be 0
             plain = (self.values + offset) / factor[: len(self.values)] - offset
-        return plain if closed is None else _as_if_open(plain, closed[: len(plain)], cycle)
+        return plain if closed is None else as_if_open(plain, closed[: len(plain)], cycle)
 
     def prepare(
         self, timeline: Timeline, steps: int, period: Period, horizon: int, bounds: bool

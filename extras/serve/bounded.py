@@ -8,7 +8,7 @@ from data import Series
 
 
 @dataclass
-class _Bounded(Series):
+class Bounded(Series):
     lower: np.ndarray | None = None  # the interval, if a level was asked for
     upper: np.ndarray | None = None
     stamps: list[str] = field(default_factory=list)  # `times` as text, with their offsets from UTC

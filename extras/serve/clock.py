@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from data import Series, UserError, say
+from data import Series, UserError
 from extras.tables.zones import as_tzinfo
+from harness.messages import say
 
 HOUR = 3600  # steps up to this long follow elapsed time, and longer ones the local clock
 

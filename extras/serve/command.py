@@ -6,22 +6,25 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from data import UserError, say
+from data import UserError
 from extras.serve import picture, target
 from extras.serve.effects.known import input_files
 from extras.serve.models import SHIPPED, Untrained
-from extras.serve.output import _content, _save, check_target
+from extras.serve.output import check_target, content_of, save
 from extras.serve.predict import answer, understand
-from extras.serve.receipts import _is_as_written
+from extras.serve.receipts import is_as_written
 from extras.serve.score import run_score
-from harness.arguments import Settings
-from harness.messages import stop
+from harness import Settings
+from harness.checks import note_unused
+from harness.messages import say, stop
 
 DRAWN_LEVEL = 80.0  # if none is asked for
 
 
 def run(flags: Settings) -> None:
     """`flags` are those that the user gave."""
+    theirs = {name: flags.pop(name) for name in list(flags) if name.startswith("Config.")}
+    note_unused(theirs, (), "the model keeps the settings of its training")
     if "predict" in flags and "score" in flags:
         raise UserError("--predict and --score are two commands: give one of them")
     if "score" in flags:
@@ -42,7 +45,7 @@ def run_predict(flags: Settings) -> None:
 
 
 def _stale(to: Path) -> str:
-    return f"\n{to} is stale: it holds an earlier forecast" if _is_as_written(to) else ""
+    return f"\n{to} is stale: it holds an earlier forecast" if is_as_written(to) else ""
 
 
 def _forecast_to(to: Path, flags: Settings) -> None:
@@ -58,9 +61,9 @@ def _forecast_to(to: Path, flags: Settings) -> None:
     if only_drawn:
         request = request._replace(level=DRAWN_LEVEL)
     result = answer(request)
-    content = _content(replace(result, lower=None, upper=None) if only_drawn else result, to)
+    content = content_of(replace(result, lower=None, upper=None) if only_drawn else result, to)
     if not overwrite:
-        target._check_succession(to, content)
+        target.check_succession(to, content)
 
     if beside and can_draw:  # first, so that the table is stale after any failure
         by = "encoders pre-trained on simulated data" if source == SHIPPED else source
@@ -71,4 +74,4 @@ def _forecast_to(to: Path, flags: Settings) -> None:
     elif beside:
         older = f" ({beside} shows an earlier one)" if target.is_our_picture(beside, True) else ""
         say(f"for a picture of the forecast: pip install matplotlib{older}")
-    _save(result, to, content)
+    save(result, to, content)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data import DAY, Series, say
+from data import DAY, Series
 from extras.portable.periods import Period
-from extras.serve.effects.fit import median, weekday_of
+from extras.serve.effects.fit import weekday_of
+from extras.serve.effects.usual import median_of
 from extras.serve.inputs import listed, time_of
+from harness.messages import say
 
 WEEKS = 20  # that are looked at
 CYCLES = 4  # a step is set beside the same one in so many earlier weeks or days
@@ -66,7 +68,7 @@ def find_course(series: Series, period: Period, horizon: int, holiday: np.ndarra
 def _earlier(values: np.ndarray, cycle: int) -> np.ndarray:
     """For each step, the median of the same one in the cycles before."""
     padded = np.pad(values, [(CYCLES * cycle, 0), (0, 0)], constant_values=np.nan)
-    return median(np.stack([padded[n * cycle : n * cycle + len(values)] for n in range(CYCLES)]))
+    return median_of(np.stack([padded[n * cycle : n * cycle + len(values)] for n in range(CYCLES)]))
 
 
 def _unfinished(values: np.ndarray, period: Period) -> float:
@@ -102,8 +104,8 @@ def _day_off(values: np.ndarray, dates: np.ndarray, period: Period) -> np.ndarra
         if weekday >= 5 or len(steps) < period.day / 3 or steps[0] < 2 * period.week:
             return False
         back = period.week * np.arange(1, min(CYCLES, steps[0] // period.week) + 1)[:, None]
-        own = median(total[steps - back])
-        sunday = median(total[steps - back + (6 - weekday) * period.day])
+        own = median_of(total[steps - back])
+        sunday = median_of(total[steps - back + (6 - weekday) * period.day])
         scatter = np.nanmedian(np.nansum(abs(total[steps - back] - own), axis=1))
         from_own, from_sunday = (np.nansum(abs(total[steps] - x)) for x in (own, sunday))
         return bool(from_own > 2 * from_sunday and from_own > 4 * scatter)
@@ -126,8 +128,8 @@ def _daily_levels(values: np.ndarray, day: int, days_a_week: int) -> np.ndarray:
     # A weekday's part, from its distance to the middle of its own week: no trend gets into that.
     weeks = np.pad(logs, [(-days % days_a_week, 0), (0, 0)], constant_values=np.nan)
     weeks = weeks.reshape(-1, days_a_week, logs.shape[1])
-    within = weeks - median(weeks.swapaxes(0, 1))[:, None]
-    return (weeks - median(within)).reshape(-1, logs.shape[1])[-days:]
+    within = weeks - median_of(weeks.swapaxes(0, 1))[:, None]
+    return (weeks - median_of(within)).reshape(-1, logs.shape[1])[-days:]
 
 
 def _follow_levels(
@@ -193,7 +195,7 @@ def _growth(level: np.ndarray, days_a_week: int) -> tuple[np.ndarray, float] | N
     """Each week's level over the last one's, and their steady change in a week, if it is so."""
     weeks = len(level) // days_a_week
     by_week = level[-weeks * days_a_week :].reshape(weeks, -1)
-    weekly = np.exp(median(by_week.T))
+    weekly = np.exp(median_of(by_week.T))
     weekly = weekly[np.flatnonzero(np.isnan(np.append(np.nan, weekly)))[-1] :]  # after any gap
     recent = weekly[-GROWTH_WEEKS[-1] :]
     if len(recent) < GROWTH_WEEKS[0]:

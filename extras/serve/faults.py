@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from data import DAY, Series, say
+from data import DAY, Series
 from extras.portable.periods import Period
 from extras.serve.effects.fit import weekday_of
 from extras.serve.inputs import listed, time_of
+from harness.messages import say
 
 LATEST = 4096  # steps that are searched for spikes, at least
 FEWEST = 24

@@ -5,6 +5,13 @@ from dataclasses import dataclass
 
 @dataclass
 class Serving:
+    """Using a trained model: these train nothing."""
+
+    predict: str = ""  # forecast what follows --data, by a best.pt or by simulated
+    to: str = "forecast.csv"  # where --predict writes
+    score: str = ""  # score a best.pt, or simulated, on the test split of --data
+    level: tuple[float, ...] = ()  # with either: intervals that hold so many percent: 80, or 80 95
+    dark: float = 0.0  # with --score: withhold the latest readings of this share of the sensors
     holidays: str = ""  # with --predict or --score: a region, such as US-MN, or a file of dates
     covariates: tuple[str, ...] = ()  # with either: columns that are known ahead, or their table
     mean: bool = False  # with either: means, which add up, in place of medians
@@ -16,8 +23,7 @@ class Serving:
 
 @dataclass
 class Spans:
-    """Training takes one plain number for each of these."""
+    """With --predict or --score."""
 
     horizon: str = "12"  # H, the steps to forecast, or a duration: 36h, 7d, 2w
     input_len: str = "12"  # T, the steps a predictor reads, or a duration
-    level: tuple[float, ...] = ()  # intervals that hold so many percent: 80, or 80 95

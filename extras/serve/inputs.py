@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from data import BENCHMARKS, DAY, SECONDS, Series, Timeline, UserError, say
+from data import BENCHMARKS, DAY, SECONDS, DataArgs, Series, Timeline, UserError, load
 from extras.serve.clock import by_trained_clock
 from extras.serve.models import Model, Trained
-from extras.trainer.seams import extra
-from extras.trainer.sources import DataConfig, load
-from harness.arguments import Settings, build, names, spelled
+from harness import Settings, from_extras
+from harness.arguments import build, names, spelled
+from harness.messages import say
 
 NAMED = 9  # sensors in a message
 MOST_STEPS = 20_160  # in a horizon: two weeks of minutes
@@ -44,15 +44,15 @@ def data_name(data: Any) -> str:
     return FRAME if hasattr(data, "iloc") else ARRAY
 
 
-def data_config(model: Model, flags: Settings) -> DataConfig:
+def data_config(model: Model, flags: Settings) -> DataArgs:
     """The data flags. Those that are left out are as in the model's training."""
     name = data_name(flags["data"])
     later = {"data"} | _durations(flags).keys()
-    given = {flag: as_typed(flag, flags[flag]) for flag in flags.keys() & names(DataConfig) - later}
+    given = {flag: as_typed(flag, flags[flag]) for flag in flags.keys() & names(DataArgs) - later}
     given["data"] = name
     _check_horizon(given.get("horizon", 0), given.get("horizon"), model)
     if not isinstance(model, Trained):
-        return build(DataConfig, given)
+        return build(DataArgs, given)
 
     task = model.task
     trained = asdict(model.data)
@@ -63,7 +63,7 @@ def data_config(model: Model, flags: Settings) -> DataConfig:
     trained["interval"] = f"{task.interval}s" if task.interval else ""
     trained["keep_columns"] = tuple(model.ids)
     fixed = dict(graph="none", input_len=task.input_len)  # the checkpoint holds its graph
-    return build(DataConfig, trained | given | fixed)
+    return build(DataArgs, trained | given | fixed)
 
 
 def _check_horizon(steps: int, asked: Any, model: Model) -> None:
@@ -87,7 +87,7 @@ def _durations(flags: Settings) -> dict[str, float]:
     return found
 
 
-def settle_steps(cfg: DataConfig, flags: Settings, series: Series, model: Model) -> None:
+def settle_steps(cfg: DataArgs, flags: Settings, series: Series, model: Model) -> None:
     """Now that the interval is known, turn durations into steps."""
     for flag, seconds in _durations(flags).items():
         asked = f"{spelled(flag)} {flags[flag]}"
@@ -107,7 +107,7 @@ def settle_steps(cfg: DataConfig, flags: Settings, series: Series, model: Model)
 
 def as_typed(flag: str, value: Any) -> Any:
     """A keyword of `predict` as the command line gives it: missing=0 is "0"."""
-    default = getattr(DataConfig, flag)
+    default = getattr(DataArgs, flag)
     if isinstance(default, tuple):
         return tuple(value) if isinstance(value, list | tuple) else (value,)
     if isinstance(default, str):
@@ -120,7 +120,7 @@ def as_typed(flag: str, value: Any) -> Any:
     return value
 
 
-def read(data: Any, cfg: DataConfig) -> Series:
+def read(data: Any, cfg: DataArgs) -> Series:
     if isinstance(data, str | os.PathLike):
         series = load(cfg)
     else:
@@ -128,7 +128,7 @@ def read(data: Any, cfg: DataConfig) -> Series:
             data = as_array(data)
         elif data.ndim == 1:  # a pandas Series is one sensor
             data = data.to_frame()
-        series = extra("sources.readers", f"reading {cfg.data}")._read_in_memory(data, cfg)
+        series = from_extras("sources.readers")._read_in_memory(data, cfg)
     say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
     return series
 
@@ -147,7 +147,7 @@ def as_array(data: Any) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def as_trained(series: Series, model: Trained, cfg: DataConfig) -> Series:
+def as_trained(series: Series, model: Trained, cfg: DataArgs) -> Series:
     """The model's sensors, in its order. One that the readings lack has only missing ones."""
     task = model.task
     has_calendar = series.times is not None or series.clock is not None

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from data import UserError, say
+from data import UserError
 from extras.serve.inputs import listed
+from harness.messages import say
 
 LATEST = 4096  # steps that are looked at
 FEWEST = 24

@@ -11,18 +11,19 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from data import Timeline, UserError, say
+from data import DataArgs, Timeline, UserError
 from extras.portable import forecaster as portable
 from extras.portable.periods import Period
 from extras.portable.rows import BEFORE, cycles
-from extras.trainer.machine import Machine, Run
-from extras.trainer.sources import DataConfig
-from extras.trainer.stage2 import System
-from harness.arguments import Settings, build
-from harness.runs import load_checkpoint
+from forecast import assemble, forecast_pairs
+from harness import Settings
+from harness.arguments import build
+from harness.checkpoints import load_checkpoint
+from harness.devices import Machine
+from harness.messages import say
 
 SHIPPED = "simulated"
-ROW_FOOTPRINT = 192  # numbers for one sensor in one window, as Machine.fitting counts them
+ROW_FOOTPRINT = 192  # numbers for one sensor in one window, as Machine.infer counts them
 STEPS_AT_ONCE = 1024
 WEEKS_IN_SIGHT = 2
 MEAN_QUANTILES = 40  # a mean is that of so many, evenly spaced
@@ -75,30 +76,24 @@ class Untrained:
     def forecasts(
         self, timeline: Timeline, windows: Tensor, level: float, label: str
     ) -> Iterator[Tensor]:
-        size = self.machine.fitting(ROW_FOOTPRINT * len(timeline.sensors))
         compute = partial(self.piece, timeline, level=level)
-        return self.machine.share(compute, windows, size, label)
+        pieces = self.machine.infer(compute, windows, ROW_FOOTPRINT * len(timeline.sensors), label)
+        return map(Tensor.cpu, pieces)
 
 
 class Trained:
     """A best.pt, with any predictor and any encoders. It is bound to its sensors and horizon."""
 
-    def __init__(self, source: str, saved: Settings, machine: Machine, model_flag: str) -> None:
+    def __init__(self, source: str, saved: Settings, machine: Machine) -> None:
         self.source = source
         self.saved = saved
         self.machine = machine
-        own = saved["config"]["model"]
-        self.own_file = ":" in own
-        if self.own_file and ":" not in model_flag:  # a checkpoint runs no code
-            cause = f"{source} was trained with a predictor in a file of its own"
-            raise UserError(f"{cause}: add --model {own}")
-        if self.own_file:
-            saved["config"]["model"] = model_flag
-        self.system = System(saved, machine)
-        self.task = self.system.task
+        self.own_file = ":" in saved["config"]["model"]
+        self.system = assemble(saved, machine)
+        self.task = self.system.model.task
         self.ids: list[str] = saved["ids"]
-        self.zone: str = saved.get("zone", "")  # format 1 kept none
-        self.data = build(DataConfig, saved["data"])
+        self.zone: str = saved["zone"]
+        self.data = build(DataArgs, saved["data"])
         histories = [encoder.reach for encoder in self.system.encoders.values()]
         self.reach = max(self.task.input_len, self.system.model.predictor.reach, *histories)
         self.guide: Untrained | None = None
@@ -115,10 +110,10 @@ class Trained:
         self, timeline: Timeline, windows: Tensor, level: float, label: str
     ) -> Iterator[Tensor]:
         done = 0
-        for forecast, _ in self.system.forecasts(timeline, windows, label):
+        for forecast, _ in forecast_pairs(self.system, timeline, windows, label):
             now = windows[done : done + len(forecast)]
             done += len(now)
-            forecast = forecast[:, None, : self.horizon].float()  # (B, 1, H, N)
+            forecast = forecast[:, None, : self.horizon].float().cpu()  # (B, 1, H, N)
             forecast = forecast.maximum(floor(self.first_negative, now))
             if level and self.guide is not None:
                 forecast = with_bounds(forecast, self.guide.piece(timeline, now, level).cpu())
@@ -138,7 +133,7 @@ def is_trained(model: Model) -> bool:
 
 
 def open_model(source: str, flags: Settings) -> Model:
-    machine = Machine(build(Run, flags))
+    machine = Machine(flags)
     if source == SHIPPED:
         return Untrained(source, machine)
     path = Path(source)
@@ -147,7 +142,7 @@ def open_model(source: str, flags: Settings) -> Model:
     try:
         if portable.is_portable(path):
             return Untrained(source, machine)
-        return Trained(source, load_checkpoint(path, "forecaster"), machine, flags.get("model", ""))
+        return Trained(source, load_checkpoint(path, "forecaster", flags), machine)
     except (KeyError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "state_dict" not in str(error):
             raise

@@ -4,15 +4,15 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from data import BENCHMARKS, UserError
+from data import BENCHMARKS, DataArgs, UserError
 from extras.serve.flags import Serving
 from extras.serve.inputs import ARRAY
 from extras.serve.models import Model, Trained
-from extras.trainer.idle import TABLE_FLAGS, Reasons, note_idle
-from extras.trainer.sources import DataConfig
-from harness.arguments import Settings, names
+from harness import Settings
+from harness.arguments import names
+from harness.checks import TABLE_FLAGS, Reasons, note_idle
 
-OF_BOTH = {"level", "device", "dtype", "memory", "model", "overwrite"}
+OF_BOTH = {"level", "device", "dtype", "accumulate", "model", "encoders", "overwrite"}
 OF_BOTH |= {"holidays", "covariates", "mean", "ceiling", "as_is"}
 NEED_A_PERIOD = {"level", "mean", "totals", "holidays", "covariates"}
 OWN_FLAGS = {
@@ -45,8 +45,8 @@ def asked_for(flags: Settings) -> Serving:
     return Serving(mean=mean, totals=totals, ceiling=float(ceiling), as_is=as_is)
 
 
-def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -> None:
-    used = names(DataConfig) - {"split"} | OF_BOTH | OWN_FLAGS[mode]
+def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataArgs) -> None:
+    used = names(DataArgs) - {"split", "train_share"} | OF_BOTH | OWN_FLAGS[mode]
     reasons: Reasons = dict.fromkeys(flags.keys() - used, f"--{mode} does not read it")
     for other in OWN_FLAGS.keys() - {mode}:
         reasons |= dict.fromkeys(OWN_FLAGS[other], f"it is for --{other}, not for --{mode}")
@@ -54,6 +54,9 @@ def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -
 
     if not (isinstance(model, Trained) and model.own_file):
         reasons["model"] = f"{model.source} settles the model"
+    encoders = model.saved.get("encoders", {}).values()
+    if not any(":" in saved["config"]["family"] for saved in encoders):
+        reasons["encoders"] = f"{model.source} settles the encoders"
     if isinstance(model, Trained):
         reasons["graph"] = reasons["graph_kind"] = "the model keeps the graph of its training"
         if flags.get("input_len") != model.task.input_len:
@@ -67,7 +70,7 @@ def note_idle_flags(mode: str, flags: Settings, model: Model, cfg: DataConfig) -
     note_idle(flags, reasons)
 
 
-def source_reasons(cfg: DataConfig) -> Reasons:
+def source_reasons(cfg: DataArgs) -> Reasons:
     reasons: Reasons = {}
     benchmark = cfg.data in BENCHMARKS
     if not benchmark:

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from data import Series, UserError, say
+from data import Series, UserError
 from extras.install.optional import require
 from extras.serve import target
-from extras.serve.bounded import _Bounded
+from extras.serve.bounded import Bounded
 from extras.serve.picture import figure_of
 from extras.tables.zones import as_tzinfo
+from harness.messages import say
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 EXCEL_COLUMNS = 16_384
@@ -26,7 +27,7 @@ Columns = list[tuple[str, np.ndarray]]  # each with its name
 
 
 @dataclass
-class Forecast(_Bounded):
+class Forecast(Bounded):
     """`values` is (horizon, sensors), and NaN for a sensor that has no forecast."""
 
     notes: list[str] = field(default_factory=list)  # of `predict`: all that it said, or would have
@@ -78,10 +79,10 @@ def write_csv(result: Series, path: Path, source: str) -> None:
     The ending of `path` may ask for another format than CSV.
     """
     check_target(path, source)
-    _save(result, path, _content(result, path))
+    save(result, path, content_of(result, path))
 
 
-def _content(result: Series, path: Path) -> bytes:
+def content_of(result: Series, path: Path) -> bytes:
     columns = _columns(result)
     suffix = path.suffix.lower()
     if suffix == ".xlsx":
@@ -91,7 +92,7 @@ def _content(result: Series, path: Path) -> bytes:
     return _text(result, columns, "\t" if suffix == ".tsv" else ",")
 
 
-def _save(result: Series, path: Path, content: bytes) -> None:
+def save(result: Series, path: Path, content: bytes) -> None:
     target.deliver(path, lambda file: file.write(content))
     say(f"wrote {len(result.values)} steps x {len(result.ids)} sensors to {path}")
 

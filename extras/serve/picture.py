@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from data import Series, say
-from extras.serve.bounded import _Bounded
+from data import Series
+from extras.serve.bounded import Bounded
 from extras.serve.target import SIGNATURE, deliver
+from harness.messages import say
 
 PANELS = 6
 HORIZONS_BACK = 6  # so much of the past is drawn
@@ -18,7 +19,7 @@ LONG_PAST = 192  # steps; beyond them, two horizons are enough
 LONGEST_TITLE = 60
 
 
-def draw(recent: Series, result: _Bounded, level: float, title: str, path: Path) -> None:
+def draw(recent: Series, result: Bounded, level: float, title: str, path: Path) -> None:
     """`recent` has the same sensors as `result`."""
     figure = figure_of(recent, result, level, title, [])
     signed = {"Software": SIGNATURE}
@@ -26,7 +27,7 @@ def draw(recent: Series, result: _Bounded, level: float, title: str, path: Path)
     say(f"drew {len(figure.axes)} of {len(result.ids):,} sensors in {path}")
 
 
-def figure_of(recent: Series, result: _Bounded, level: float, title: str, shown: list[int]) -> Any:
+def figure_of(recent: Series, result: Bounded, level: float, title: str, shown: list[int]) -> Any:
     from matplotlib.figure import Figure
 
     from extras.plots.lettering import legible, legible_ids
@@ -64,7 +65,7 @@ def choose(values: np.ndarray) -> list[int]:
     return [order[place] for place in places]
 
 
-def panel(axes: Any, recent: Series, result: _Bounded, sensor: int, level: float) -> None:
+def panel(axes: Any, recent: Series, result: Bounded, sensor: int, level: float) -> None:
     from matplotlib import dates, ticker
 
     horizon = len(result.values)

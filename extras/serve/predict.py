@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import Series, Timeline, UserError, say
+from data import DataArgs, Series, Timeline, UserError
 from extras.portable.periods import find_period
 from extras.serve import clock, faults, inputs, totals
 from extras.serve.adjusted import Adjusted
 from extras.serve.course import find_course
-from extras.serve.effects.closures import _closed_now
+from extras.serve.effects.closures import closed_now
 from extras.serve.effects.known import Known, known_ahead, read_with_covariates
 from extras.serve.flags import Serving
 from extras.serve.inputs import listed
@@ -22,8 +22,8 @@ from extras.serve.models import Model, Trained, Untrained, is_trained, open_mode
 from extras.serve.options import asked_for, checked_levels, note_idle_flags
 from extras.serve.output import Forecast
 from extras.serve.report import decimals_for, transcript
-from extras.trainer.sources import DataConfig
-from harness.arguments import Settings
+from harness import Settings
+from harness.messages import say
 
 CALIBRATION_READINGS = 100_000  # few, since the user waits
 BACKTEST = 5  # an interval is calibrated on the last fifth of the readings
@@ -33,7 +33,7 @@ SHORTFALL = 0.85  # medians get a note if they add up to less than this share of
 
 class Request(NamedTuple):
     model: Model
-    cfg: DataConfig
+    cfg: DataArgs
     recent: Series  # the sensors to forecast, up to the last step with a reading
     level: float
     more_levels: tuple[float, ...] = ()
@@ -42,12 +42,12 @@ class Request(NamedTuple):
     followed: np.ndarray | None = None  # with --at, the readings after `recent`
 
 
-def predict(model: str | Path, quiet: bool = False, **flags: Any) -> Forecast:
+def predict(source: str | Path, /, quiet: bool = False, **flags: Any) -> Forecast:
     """Forecast the steps after `data=`: a path, an array or a DataFrame. Flags are keywords."""
     with transcript(quiet) as said:
         if "to" in flags:
             say("note: `to` has no effect, since predict() returns its forecast and writes no file")
-        result = answer(understand(str(model), flags))
+        result = answer(understand(str(source), flags))
     result.notes = said.getvalue().splitlines()
     return result
 
@@ -155,7 +155,7 @@ def _prepare(request: Request) -> tuple[Adjusted, Timeline]:
     with transcript(quiet=not guided):
         period = find_period(recent, steps, cfg.period)
     if not asked.as_is:
-        recent = faults.without_faults(recent, period, _closed_now(recent.values, known, period))
+        recent = faults.without_faults(recent, period, closed_now(recent.values, known, period))
     timeline = inputs.timeline_for(recent, model)
     forecaster = Adjusted(model, timeline, steps, asked)
     forecaster.learn(known, period, [steps - steps // BACKTEST, steps] if level else [steps])

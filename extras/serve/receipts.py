@@ -9,7 +9,7 @@ from pathlib import Path
 from harness.disk import write
 
 
-def _receipt(path: Path) -> Path:
+def receipt(path: Path) -> Path:
     real = path.resolve()
     return real.with_name(f".{real.name}.stdmae")
 
@@ -19,19 +19,19 @@ def _digest(path: Path) -> bytes:
         return hashlib.file_digest(file, "sha256").hexdigest().encode()
 
 
-def _write_receipt(path: Path) -> None:
+def write_receipt(path: Path) -> None:
     digest = _digest(path)
-    write(_receipt(path), lambda file: file.write(digest))
+    write(receipt(path), lambda file: file.write(digest))
 
 
-def _is_as_written(path: Path) -> bool:
+def is_as_written(path: Path) -> bool:
     try:
-        return path.is_file() and _receipt(path).read_bytes() == _digest(path)
+        return path.is_file() and receipt(path).read_bytes() == _digest(path)
     except OSError:
         return False
 
 
-def _outline(content: bytes, suffix: str) -> object:
+def outline(content: bytes, suffix: str) -> object:
     """All of a table but its numbers and times. It is what one run of a job shares with the next."""
     if suffix == ".parquet":
         from pyarrow import parquet

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from data import say
-from harness.arguments import Settings
+from harness import Settings
+from harness.messages import say
 
 SHOWN_STEPS = (3, 6, 12)
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from data import WORLD, UserError, digest, say, score, split_windows
+from data import UserError, score, split_windows
 from extras.install.optional import require
 from extras.portable.periods import find_period
 from extras.serve import inputs
@@ -30,14 +30,14 @@ from extras.serve.output import as_text
 from extras.serve.predict import without_empty_end
 from extras.serve.report import report, transcript
 from extras.serve.spool import Spool
-from extras.trainer.locks import lock
-from extras.trainer.pretrained import weights_digest
-from extras.trainer.results import write_metrics
-from harness.arguments import Settings
+from harness import WORLD, Settings
 from harness.arrays import GrowingArrays
-from harness.devices import machine_name
-from harness.disk import check_replaceable, rename
-from harness.runs import check_name, code_version
+from harness.checkpoints import check_name
+from harness.disk import check_replaceable, claim, rename
+from harness.fingerprints import code_version, digest, series_digest, weights_digest
+from harness.leaks import check_unseen
+from harness.messages import say
+from harness.results import write_metrics
 
 CALIBRATION_READINGS = 500_000
 BY_SENSOR = "by_sensor.csv"
@@ -63,10 +63,11 @@ class Trial:
         inputs.settle_steps(cfg, flags, series, model)
         known = known_ahead(series, 0, flags.get("holidays"), covariates, flags=flags)
         self.series = series
-        self.fingerprint = digest(series.values, series.ids, series.interval, series.times)
+        self.fingerprint = series_digest(series)
         self.train, self.val, self.test = splits = split_windows(series, cfg)
         say("windows: {:,} training, {:,} validation, {:,} test".format(*map(len, splits)))
-        self.check_unseen(model)
+        if model.saved:
+            check_unseen(model.saved, source, series, self.fingerprint, range(int(self.test[0])))
 
         self.timeline = whole = inputs.timeline_for(series, model)
         steps = len(self.train)  # stop short of validation's first input
@@ -77,20 +78,6 @@ class Trial:
         self.forecaster.prepare(whole, steps, period, cfg.horizon, bool(self.level))
         if flags.get("dark"):
             self.timeline = DarkTimeline(whole, flags["dark"], cfg.input_len, flags.get("seed", 0))
-
-    def check_unseen(self, model: Model) -> None:
-        """Another split of the model's own data may put windows that it knows into the test."""
-        config = model.saved.get("config", {})
-        if not config.get("fingerprint"):  # it has seen simulated data only
-            return
-        if config["fingerprint"] != self.fingerprint:
-            cause = "these are not the readings of the model's training"
-            say(f"note: {cause}: see that it never saw their test split")
-            return
-        training, validation, _ = config["windows"]
-        if len(self.train) + len(self.val) < training + validation:
-            cause = f"{model.source} was trained or chosen on some of these test windows"
-            raise UserError(f"{cause}: leave --split out, or make the test split shorter")
 
     def calibrate(self, level: float = 0) -> Calibration:
         """On the validation windows whose targets end before the first test window's inputs."""
@@ -147,10 +134,10 @@ def _without_quote(name: str) -> str:
     return name[1:] if as_text(name[1:]) == name else name
 
 
-def evaluate(model: str | Path, quiet: bool = False, **flags: Any) -> Scores:
+def evaluate(source: str | Path, /, quiet: bool = False, **flags: Any) -> Scores:
     """--score on `data=`: a path, an array or a DataFrame. Only with `out=` are files kept."""
     with tempfile.TemporaryDirectory() as scratch, transcript(quiet):
-        folder, metrics = _score(flags | dict(score=str(model), out=flags.get("out") or scratch))
+        folder, metrics = _score(flags | dict(score=str(source), out=flags.get("out") or scratch))
         return Scores(metrics, (folder / BY_SENSOR).read_text("utf-8"))
 
 
@@ -172,7 +159,7 @@ def _score(flags: Settings) -> tuple[Path, Settings]:
     out = flags.get("out") or Path("runs", Path(trial.cfg.data).stem)
     folder = Path(out, flags.get("name") or usual_name(source))
     config = settings_of(trial, flags)
-    with lock(folder / "best.pt"):  # as training does
+    with claim(folder / "best.pt"):  # as training does
         metrics = earlier_metrics(folder, config, flags)
         if metrics is None:
             try:
@@ -195,7 +182,7 @@ def _origin(model: Model) -> Settings:
     encoders = model.saved.get("encoders", {})
     keys = "config", "code", "machine"
     stage1 = {name: {key: saved.get(key) for key in keys} for name, saved in encoders.items()}
-    return dict(code=code_version(), machine=machine_name(model.machine.device), stage1=stage1)
+    return dict(code=code_version(), machine=str(model.machine), stage1=stage1)
 
 
 def _staged(folder: Path, name: str) -> Path:
@@ -227,10 +214,10 @@ def settings_of(trial: Trial, flags: Settings) -> Settings:
     net = model.system.model if isinstance(model, Trained) else model.net
     weights = weights_digest(trial.series.graph, net.state_dict())
     config = asdict(trial.cfg)
-    del config["as_given"]  # the fingerprint tells its effect, and earlier releases stored none
+    del config["as_given"], config["train_share"]  # the fingerprint tells all that they change
     config |= dict(score=model.source, level=trial.level, dark=flags.get("dark", 0.0))
     config |= dict(pairs=flags.get("pairs", 0), seed=flags.get("seed", 0))
-    config |= dict(dtype=model.machine.precision)
+    config |= dict(dtype=model.machine.dtype)
     config |= dict(fingerprint=trial.fingerprint, graph_and_weights=weights)
     if len(trial.levels) > 1:
         config["levels"] = trial.levels

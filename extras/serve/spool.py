@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import say
+from harness.messages import say
 
 FLOAT32_BYTES = 4
 BYTES_AT_ONCE = 2**24

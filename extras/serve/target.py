@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from data import UserError
 from extras.plots.signing import is_signed
-from extras.serve.receipts import _is_as_written, _outline, _receipt, _write_receipt
+from extras.serve.receipts import is_as_written, outline, receipt, write_receipt
 from harness.disk import check_replaceable, write
 
 SIGNATURE = "stdmae forecast"  # in the metadata of a workbook, a Parquet file and a picture
@@ -85,13 +85,13 @@ def check_free(table: Path, drawn: bool, sources: list[str], rows: int, overwrit
         )
 
 
-def _check_succession(table: Path, content: bytes) -> None:
+def check_succession(table: Path, content: bytes) -> None:
     """Earlier releases left no receipt. Their table must be the new one, but for its numbers."""
-    if is_stream(table) or not table.exists() or _is_as_written(table):
+    if is_stream(table) or not table.exists() or is_as_written(table):
         return
     suffix = table.suffix.lower()
     try:
-        alike = _outline(table.read_bytes(), suffix) == _outline(content, suffix)
+        alike = outline(table.read_bytes(), suffix) == outline(content, suffix)
     except _UNREADABLE:
         alike = False
     check_replaceable([table], [], alike and is_forecast(table), _NOT_OURS)
@@ -107,15 +107,15 @@ def deliver(path: Path, fill: Callable[[BinaryIO], object]) -> None:
     else:
         path.parent.mkdir(parents=True, exist_ok=True)
         write(path, fill)
-        _write_receipt(path)
+        write_receipt(path)
 
 
 def is_forecast(path: Path, rows: int = sys.maxsize) -> bool:
     """Whether --predict wrote this file, and no other program has saved it since."""
     if not path.is_file():
         return False
-    if _receipt(path).exists():
-        return _is_as_written(path)
+    if receipt(path).exists():
+        return is_as_written(path)
     try:
         if path.suffix.lower() == ".xlsx":
             with zipfile.ZipFile(path) as workbook:
@@ -146,6 +146,6 @@ def has_our_form(path: Path, most_rows: int) -> bool:
 
 
 def is_our_picture(path: Path, beside_our_table: bool) -> bool:
-    if is_signed(path, SIGNATURE, 0) and _receipt(path).exists():
-        return _is_as_written(path)
+    if is_signed(path, SIGNATURE, 0) and receipt(path).exists():
+        return is_as_written(path)
     return is_signed(path, SIGNATURE, UNSIGNED_WIDTH if beside_our_table else 0)

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from data import DAY, Series, UserError, say
+from data import DAY, Series, UserError
 from extras.serve import clock
 from extras.serve.inputs import listed
 from extras.serve.output import Forecast
+from harness.messages import say
 
 
 def steps_a_day(series: Series) -> int:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from data import DAY, DataArgs, Series, say
+from data import DAY, DataArgs, Series
+from harness.messages import say
 
 _EVEN = 0.9  # the least share of steps that are one interval long; nights may be cut out
 
 
-def _take_clock(series: Series, array: np.ndarray, cfg: DataArgs, part: str = "channel") -> None:
+def take_clock(series: Series, array: np.ndarray, cfg: DataArgs, part: str = "channel") -> None:
     """Give the series the calendar in (steps, sensors, channels), if any is there."""
     first = np.array(array[:, 0], float)  # (steps, channels)
     is_shared = (first == array[:, -1]).all(axis=0) & np.isfinite(first).all(axis=0)

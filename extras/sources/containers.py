@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from data import DAY, Series, UserError, laid_out, say
+from data import DAY, DataArgs, Series, UserError
 from extras.install.optional import require
 from extras.tables.names import listed
-from extras.trainer.idle import TABLE_FLAGS, note_unused
-from extras.trainer.sources import DataConfig
+from harness.checks import TABLE_FLAGS, note_unused
+from harness.messages import say
+from harness.reading import laid_out
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")  # how its classes' names begin
 
 
-def _matlab_arrays(path: Path) -> dict[str, np.ndarray]:
+def matlab_arrays(path: Path) -> dict[str, np.ndarray]:
     """The file's arrays of numbers, with the axes that MATLAB shows. A struct's are struct/field."""
     require("tables", f"reading {path}", "scipy", "h5py")
     import h5py
@@ -50,15 +51,15 @@ def _is_matlab_array(member: Any) -> bool:
     return hasattr(member, "shape") and kind.startswith(_MATLAB_NUMBERS) and not is_inner
 
 
-def _read_matlab(path: Path, cfg: DataConfig) -> Series:
-    arrays = _matlab_arrays(path)
+def read_matlab(path: Path, cfg: DataArgs) -> Series:
+    arrays = matlab_arrays(path)
     if not arrays:
         raise UserError(f"{path} holds no array of numbers: convert a table with table2array")
-    name = _chosen(path, {name: array.shape for name, array in arrays.items()}, cfg)
-    return _array_readings(arrays[name], name, cfg)
+    name = chosen(path, {name: array.shape for name, array in arrays.items()}, cfg)
+    return array_readings(arrays[name], name, cfg)
 
 
-def _chosen(path: Path, shapes: dict[str, tuple[int, ...]], cfg: DataConfig) -> str:
+def chosen(path: Path, shapes: dict[str, tuple[int, ...]], cfg: DataArgs) -> str:
     """The member that --sheet names, or else the only one that is more than a list."""
     if cfg.sheet in shapes:
         return cfg.sheet
@@ -72,7 +73,7 @@ def _chosen(path: Path, shapes: dict[str, tuple[int, ...]], cfg: DataConfig) -> 
     return others[0]
 
 
-def _array_readings(array: np.ndarray, name: str, cfg: DataConfig) -> Series:
+def array_readings(array: np.ndarray, name: str, cfg: DataArgs) -> Series:
     """Each cell of a grid is a sensor, numbered row by row."""
     is_grid = array.ndim == 4 and array.shape[1] == min(array.shape[1:])
     if array.dtype.kind not in "biuf" or not (array.ndim in (2, 3) or is_grid):
@@ -86,21 +87,19 @@ def _array_readings(array: np.ndarray, name: str, cfg: DataConfig) -> Series:
         say("read as a grid. Sensors: its {} x {} cells, row by row.".format(*array.shape[2:]))
         array = array.reshape(*array.shape[:2], -1).swapaxes(1, 2)  # (steps, cells, channels)
         cfg = replace(cfg, layout="wide")
-    _note_table_flags(cfg, "sheet")
+    note_table_flags(cfg, "sheet")
     return laid_out(array, cfg)
 
 
-def _note_table_flags(cfg: DataConfig, *used: str) -> None:
-    given = [
-        name for name in sorted(TABLE_FLAGS) if getattr(cfg, name) != getattr(DataConfig, name)
-    ]
+def note_table_flags(cfg: DataArgs, *used: str) -> None:
+    given = [name for name in sorted(TABLE_FLAGS) if getattr(cfg, name) != getattr(DataArgs, name)]
     if cfg.layout in ("long", "day-rows"):
         given.append("layout")
     used += ("keep_columns",)  # a trained model's ids come in it
     note_unused(dict.fromkeys(given), used, "the data is not a table")
 
 
-def _with_slot_dates(series: Series, stamps: np.ndarray, cfg: DataConfig) -> Series:
+def with_slot_dates(series: Series, stamps: np.ndarray, cfg: DataArgs) -> Series:
     """The field's grids list a day and its slot for each step: 2024020501 begins at midnight."""
     import pandas as pd
 

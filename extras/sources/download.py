@@ -9,8 +9,8 @@ import urllib.request
 from pathlib import Path
 from typing import IO
 
-from data import UserError, say
-from harness.messages import progress
+from data import UserError
+from harness.messages import progress, say
 
 PEMS = (
     "https://zenodo.org/records/7816008/files/{file}?download=1",
@@ -31,16 +31,21 @@ FILES: dict[str, tuple[str, tuple[str, ...]]] = {
     "PEMS08.npz": ("2a528d169c0d90294c9e24288a430132", PEMS),
     "PEMS08.csv": ("5e507b2b18d9235e95b63a20221cd4c5", PEMS),
     "METR-LA.csv": ("7c463fcbd28ecc6c9cd93e1ca120aaaa", SPEEDS),
-    "adj_mx_METR-LA.pkl": ("55996dfce3e39cc981e6e42e3f427da8", SPEEDS),
+    "adj_mx_METR-LA.pkl": (
+        "55996dfce3e39cc981e6e42e3f427da8",
+        (*SPEEDS, DCRNN[0].format(file="adj_mx.pkl")),
+    ),
     "PEMS-BAY.csv": ("c8dea58987a5882e946217c22fdb8256", SPEEDS),
     "adj_mx_bay.pkl": ("55d25daceac847312b7748c59ded6f77", DCRNN),
 }
+USER_AGENT = "stdmae/0.1"  # Zenodo is reported to refuse Python's own
 BLOCK, MOST = 2**16, 2**30  # bytes a read, and far more than any of these files has
 
 
 def fetch(url: str, file: IO[bytes], md5: str, label: str) -> None:
     digest = hashlib.md5(usedforsecurity=False)
-    with urllib.request.urlopen(url, timeout=60) as response:
+    request = urllib.request.Request(url, headers={"User-Agent": USER_AGENT})
+    with urllib.request.urlopen(request, timeout=60) as response:
         size = min(response.length or MOST, MOST)
         for _ in progress(range(math.ceil(size / BLOCK)), label):
             if not (block := response.read(BLOCK)):

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import UserError, read_array, say
+from data import DataArgs, UserError
 from extras.install.optional import require
-from extras.sources.containers import _matlab_arrays
+from extras.sources.containers import matlab_arrays
 from extras.tables.names import folded, listed
-from extras.trainer.sources import DataConfig
+from harness.messages import say
+from harness.reading import read_array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +27,7 @@ LENGTH = r"(?i).*(cost|dist|length).*"
 LEAST_WEIGHT = 0.1  # of an edge that is made from a distance
 
 
-def read_graph(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
+def read_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     try:
         matrix = read_array(path)
         if matrix is None and path.suffix.lower() in (".pkl", ".pickle"):
@@ -43,7 +44,7 @@ def read_graph(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
 
 
 def _matlab_graph(path: Path, sensors: int) -> np.ndarray:
-    arrays = _matlab_arrays(path)
+    arrays = matlab_arrays(path)
     fitting = [array for array in arrays.values() if array.shape == (sensors, sensors)]
     if len(fitting) != 1:
         members = listed(f"{name} {array.shape}" for name, array in arrays.items()) or "no array"
@@ -153,7 +154,7 @@ def read_pickle(path: Path) -> tuple[list[str], np.ndarray]:
     return labels, matrix
 
 
-def read_table(path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
+def read_table(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     """An edge list or a matrix."""
     require("tables", f"reading {path}", "pandas")
     import pandas as pd
@@ -197,7 +198,7 @@ def _edge_list(text: "pd.DataFrame", ids: list[str]) -> "pd.DataFrame | None":
     return text.set_axis(["from", "to", "", " "][:columns], axis=1)
 
 
-def _matrix(text: "pd.DataFrame", ids: list[str], cfg: DataConfig, point: bool) -> np.ndarray:
+def _matrix(text: "pd.DataFrame", ids: list[str], cfg: DataArgs, point: bool) -> np.ndarray:
     """A matrix with or without a header row and an index column, in the sensors' order."""
     from extras.tables.numbers import is_blank, is_number, to_numbers
 
@@ -251,7 +252,7 @@ def _sensor_numbers(names: list[str], path: Path, ids: list[str]) -> np.ndarray:
     return np.array([-1 if n is None else n for n in positions(names, order)])
 
 
-def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataConfig) -> np.ndarray:
+def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     from extras.tables.numbers import to_numbers
 
     if edges.empty:

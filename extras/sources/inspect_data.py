@@ -7,11 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from data import Series, UserError, say
+from data import DataArgs, Series, UserError, load
 from extras.install.optional import require
 from extras.plots.signing import save_figure
-from extras.trainer.sources import DataConfig, load
+from harness import Settings
+from harness.arguments import names
+from harness.checkpoints import latest_encoder, run_folder
+from harness.checks import note_unused
 from harness.disk import check_replaceable, write
+from harness.messages import say
+from harness.run import data_args
 
 FIRST_ROWS = 6
 FIRST_SENSORS = 6
@@ -19,7 +24,16 @@ MOST_LISTED = 40  # sensors in the printed list; the file has all
 MOST_PIXELS = 2000  # along the picture's time axis
 
 
-def inspect(cfg: DataConfig, out: Path, overwrite: bool = False) -> None:
+def run(flags: Settings) -> None:
+    """Without --data, it is that of the folder's latest encoder."""
+    out = run_folder(flags)
+    cfg = data_args(flags, {} if "data" in flags else latest_encoder(out))
+    used = names(DataArgs) - {"train_share"} | {"out", "inspect", "overwrite"}
+    note_unused(flags, used, "--inspect trains nothing")
+    inspect(cfg, out, flags.get("overwrite", False))
+
+
+def inspect(cfg: DataArgs, out: Path, overwrite: bool = False) -> None:
     """Print the first rows and each sensor's gaps, and write out/sensors.csv and out/data.png."""
     series = load(cfg)
     say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data import Series, UserError, check_rows_are_steps, check_size, join_channels, laid_out, say
+from data import DataArgs, Series, UserError
 from extras.install.optional import require
-from extras.sources.clock import _take_clock
+from extras.sources.clock import take_clock
 from extras.sources.containers import (
-    _array_readings,
-    _chosen,
-    _note_table_flags,
-    _read_matlab,
-    _with_slot_dates,
+    array_readings,
+    chosen,
+    note_table_flags,
+    read_matlab,
+    with_slot_dates,
 )
-from extras.trainer.sources import DataConfig, apply_flags
+from harness.messages import say
+from harness.reading import apply_flags, check_rows_are_steps, check_size, join_channels, laid_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ BASICTS_FILES = ("data.dat", "desc.json")
 _SPLITS = ("train", "val", "test")
 
 
-def read_readings(path: Path, cfg: DataConfig) -> Series:
+def read_readings(path: Path, cfg: DataArgs) -> Series:
     if path.name in BASICTS_FILES:
         return read_basicts(path.parent, cfg)
     if any((path / name).exists() for name in BASICTS_FILES):
@@ -39,7 +40,7 @@ def read_readings(path: Path, cfg: DataConfig) -> Series:
     if path.suffix.lower() == ".npz":
         return read_standardised(path, cfg)
     if path.suffix.lower() == ".mat":
-        return _read_matlab(path, cfg)
+        return read_matlab(path, cfg)
     require("tables", f"reading {path}", "pandas")
     if path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
         return read_hdf(path, cfg)
@@ -48,7 +49,7 @@ def read_readings(path: Path, cfg: DataConfig) -> Series:
     return read_table(path, cfg)
 
 
-def read_frame(frame: "pd.DataFrame", cfg: DataConfig) -> Series:
+def read_frame(frame: "pd.DataFrame", cfg: DataArgs) -> Series:
     """A DataFrame, in any layout that a table may have. It is left as it is."""
     from extras.tables.files import frame_cells
     from extras.tables.series import from_cells
@@ -59,7 +60,7 @@ def read_frame(frame: "pd.DataFrame", cfg: DataConfig) -> Series:
         raise UserError(f"{cfg.data}: {error}") from None
 
 
-def _read_in_memory(readings: "np.ndarray | pd.DataFrame", cfg: DataConfig) -> Series:
+def _read_in_memory(readings: "np.ndarray | pd.DataFrame", cfg: DataArgs) -> Series:
     """As data.load reads a file."""
     if isinstance(cfg.channel, tuple):
         return join_channels(lambda one: _read_in_memory(readings, one), cfg)
@@ -71,7 +72,7 @@ def _read_in_memory(readings: "np.ndarray | pd.DataFrame", cfg: DataConfig) -> S
     return series
 
 
-def read_basicts(folder: Path, cfg: DataConfig) -> Series:
+def read_basicts(folder: Path, cfg: DataArgs) -> Series:
     try:
         description = json.loads((folder / "desc.json").read_bytes())
         shape = tuple(int(size) for size in description["shape"])
@@ -86,7 +87,7 @@ def read_basicts(folder: Path, cfg: DataConfig) -> Series:
     return _basicts_series(array, interval, cfg)
 
 
-def _read_basicts_splits(folder: Path, cfg: DataConfig) -> Series:
+def _read_basicts_splits(folder: Path, cfg: DataArgs) -> Series:
     """BasicTS's later form: meta.json, and the readings and their calendar cut in three."""
     try:
         meta = json.loads((folder / "meta.json").read_bytes())
@@ -104,7 +105,7 @@ def _read_basicts_splits(folder: Path, cfg: DataConfig) -> Series:
         raise UserError(f"{folder} is no whole BasicTS folder ({error}): copy it again") from None
     series = _basicts_series(array, interval, cfg)
     if stamps is not None:
-        _take_clock(series, stamps, cfg, "timestamp")
+        take_clock(series, stamps, cfg, "timestamp")
     own = [] if cfg.split else ["--split " + ":".join(str(len(part)) for part in parts)]
     if isinstance(null, int | float) and math.isfinite(null) and not cfg.missing:
         own.append(f"--missing {null:g}")
@@ -118,23 +119,23 @@ def _basicts_interval(description: dict[str, Any]) -> int:
     return round(60 * float(next(minutes, 0) or 0))
 
 
-def _basicts_series(array: np.ndarray, interval: int, cfg: DataConfig) -> Series:
+def _basicts_series(array: np.ndarray, interval: int, cfg: DataArgs) -> Series:
     channel = cfg.channel or 0
     say(f"read as a BasicTS folder. Time: the order of the rows. Readings: channel {channel}.")
-    _note_table_flags(cfg)
+    note_table_flags(cfg)
     series = laid_out(array, _by_steps(cfg))
     series.interval = interval or series.interval
     return series
 
 
-def _by_steps(cfg: DataConfig) -> DataConfig:
+def _by_steps(cfg: DataArgs) -> DataArgs:
     """The flags for a format whose rows are always steps."""
     if cfg.layout == "sensor-rows":
         say("note: --layout has no effect, since the rows of this format are steps")
     return replace(cfg, layout="wide")
 
 
-def read_standardised(path: Path, cfg: DataConfig) -> Series:
+def read_standardised(path: Path, cfg: DataArgs) -> Series:
     """LargeST's his.npz, whose first channel is stored as (reading - mean) / std."""
     with np.load(path) as archive:
         if not {"data", "mean", "std"} <= set(archive):
@@ -157,7 +158,7 @@ def read_standardised(path: Path, cfg: DataConfig) -> Series:
     return series
 
 
-def read_hdf(path: Path, cfg: DataConfig) -> Series:
+def read_hdf(path: Path, cfg: DataArgs) -> Series:
     """A plain dataset, or a pandas frame. pandas cannot open its own old files, so h5py does."""
     require("tables", f"reading {path}", "h5py")
     import h5py
@@ -165,12 +166,12 @@ def read_hdf(path: Path, cfg: DataConfig) -> Series:
     try:
         with h5py.File(path) as file:
             shapes = {name: getattr(member, "shape", ()) for name, member in file.items()}
-            name = cfg.sheet if cfg.sheet in file else _chosen(path, shapes, cfg)
+            name = cfg.sheet if cfg.sheet in file else chosen(path, shapes, cfg)
             group = file[name]
             if isinstance(group, h5py.Dataset):
-                series = _array_readings(group[...], name, cfg)
+                series = array_readings(group[...], name, cfg)
                 if isinstance(group.parent.get("date"), h5py.Dataset):
-                    return _with_slot_dates(series, group.parent["date"][...], cfg)
+                    return with_slot_dates(series, group.parent["date"][...], cfg)
                 return series
             if "axis0" not in group and "pandas_type" not in group.attrs:
                 members = ", ".join(f"{name}/{member}" for member in group) or "nothing"
@@ -215,7 +216,7 @@ def _frame_times(index: Any) -> np.ndarray | None:
 
 
 def _frame_series(
-    values: np.ndarray, ids: list[str], times: np.ndarray | None, in_utc: bool, cfg: DataConfig
+    values: np.ndarray, ids: list[str], times: np.ndarray | None, in_utc: bool, cfg: DataArgs
 ) -> Series:
     from extras.tables.grid import on_grid
     from extras.tables.markers import blank_markers

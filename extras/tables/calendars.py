@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from data import say
+from data import DataArgs
 from extras.tables.layout.table import Table
 from extras.tables.names import listed
 from extras.tables.numbers import as_floats, as_text, is_blank
 from extras.tables.times import Times
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 _KINDS_OF_DAY = 7
 
 
-def without_calendar(table: Table, sensors: list[str], cfg: DataConfig) -> tuple[Table, list[str]]:
+def without_calendar(table: Table, sensors: list[str], cfg: DataArgs) -> tuple[Table, list[str]]:
     """A wide table up to its last reading, if a calendar runs on; and the true sensors."""
     if table.times is None:
         return table, sensors

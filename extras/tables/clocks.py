@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from data import DAY, UserError, say
+from data import DAY, DataArgs, UserError
 from extras.tables.names import has_word
 from extras.tables.numbers import as_floats, distinct
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 HALF = r"(?: ?[ap]\.? ?m\b\.?)"
 CLOCK = rf"\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{HALF}?|{HALF}|h\b| ?uhr)"
@@ -102,7 +102,7 @@ def parse_stamp_or_clock(text: pd.Series) -> pd.Series:
     return parse_clocks(text.str.replace(r"^\d{4}-\d\d-\d\d[ t]", "", regex=True))
 
 
-def read_clocks(text: pd.Series, name: str, cfg: DataConfig) -> pd.Series:
+def read_clocks(text: pd.Series, name: str, cfg: DataArgs) -> pd.Series:
     """A column of times of day. What bare numbers count is kept in cfg, for later files."""
     number = pd.Series(as_floats(text), text.index)
     if number.notna().mean() <= 0.5:
@@ -129,7 +129,7 @@ def read_clocks(text: pd.Series, name: str, cfg: DataConfig) -> pd.Series:
     return from_seconds(number * {"hours": 3600, "minutes": 60, "seconds": 1}[unit])
 
 
-def from_steps(number: pd.Series, cfg: DataConfig) -> pd.Series:
+def from_steps(number: pd.Series, cfg: DataArgs) -> pd.Series:
     """The day's steps, numbered from 0 or from 1."""
     count = int(number.max() - number.min() + 1)
     if not cfg.seconds and count not in STEPS_A_DAY:

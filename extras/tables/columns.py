@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.tables.layout.date_parts import undated_parts
 from extras.tables.markers import HIGH_MARKERS
 from extras.tables.names import (
@@ -29,7 +29,7 @@ from extras.tables.names import (
 from extras.tables.numbers import as_floats, as_text, holds_numbers, is_blank, words_in
 from extras.tables.stamps import UNIX_SECONDS
 from extras.tables.times import Times
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 FEW_CODES = 6  # distinct values
 ENOUGH_ROWS = 24  # to tell a column with few values from a short one
@@ -38,7 +38,7 @@ _ROAD_WORDS = r"route|road|highway|freeway|fwy|lanes?|dir|direction|district|cou
 _ROAD_WORDS += r"|postmile|milepost|km|land|richtung|strasse|zst"
 
 
-def is_sensor(column: pd.Series, times: Times | None, headed: bool, cfg: DataConfig) -> bool:
+def is_sensor(column: pd.Series, times: Times | None, headed: bool, cfg: DataArgs) -> bool:
     """Whether a column holds numbers that neither count the rows nor tell the time."""
     name = str(column.name)
     if name in cfg.keep_columns:
@@ -138,7 +138,7 @@ def conventional_reading(cells: pd.DataFrame, times: Times | None) -> str | None
 
 
 def sensor_columns(
-    cells: pd.DataFrame, times: Times | None, headed: bool, cfg: DataConfig
+    cells: pd.DataFrame, times: Times | None, headed: bool, cfg: DataArgs
 ) -> list[str]:
     """The sensors of a wide table."""
     kept = [name for name in cells if name in cfg.keep_columns]
@@ -199,7 +199,7 @@ def large_constants(cells: pd.DataFrame) -> set[str]:
     return {name for name in constant if as_floats(cells[name])[0] >= max(1000, 2 * largest)}
 
 
-def _constant_ids(cells: pd.DataFrame, before_time: Sequence[str], cfg: DataConfig) -> list[str]:
+def constant_ids(cells: pd.DataFrame, before_time: Sequence[str], cfg: DataArgs) -> list[str]:
     """Columns of one number that are ids by their name or their place. A stuck sensor is neither."""
     varying = list(cells.columns[cells.nunique() > 1])
     if len(cells) < ENOUGH_ROWS or not varying:

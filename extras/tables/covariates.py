@@ -7,17 +7,18 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from data import DAY, Series, UserError, say
+from data import DAY, DataArgs, Series, UserError
 from extras.tables.clocks import is_clock
 from extras.tables.columns import counts_rows
 from extras.tables.grid import on_grid
-from extras.tables.layout import counted_steps, with_header
+from extras.tables.layout import counted_steps
+from extras.tables.layout.header import with_header
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table
 from extras.tables.names import NOT_SENSORS, folded, has_word, listed, names_an_id
 from extras.tables.notes import silently
 from extras.tables.numbers import as_floats, as_text, is_numeric, is_plain
-from extras.tables.quantities import _quantities
+from extras.tables.quantities import quantities
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import find_labels, find_sensor_columns
 from extras.tables.series import (
@@ -29,7 +30,7 @@ from extras.tables.series import (
 )
 from extras.tables.stamps import is_date
 from extras.tables.times import Times, find_columns, find_times, instants, is_unix_time, mostly
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 _ISSUE_WORDS = r"issued?|run|init\w*|ref|reference|created|published|updated|made|asof|cutoff"
 _DURATION_WORDS = r"sun\w*|daylight|rain|precip\w*|lead"  # sun_hours is no time of day
@@ -39,7 +40,7 @@ _FEWEST_LABELS_A_TIME = 1.25
 _Columns = dict[str, dict[str, Series]]  # what each column gives: one series, or one for each word
 
 
-def _among_readings(cells: pd.DataFrame, cfg: DataConfig, names: list[str]) -> _Columns:
+def among_readings(cells: pd.DataFrame, cfg: DataArgs, names: list[str]) -> _Columns:
     """Columns of the readings' own table. In a long one, each sensor has its own."""
     with silently():  # the same notes come with the readings
         table, _ = with_header(cells, cfg)
@@ -59,13 +60,13 @@ def _among_readings(cells: pd.DataFrame, cfg: DataConfig, names: list[str]) -> _
     cfg = replace(cfg, repeats="mean", markers=("none",), missing="")
     found: _Columns = {name: {} for name in names}
     for name, column in columns.items():
-        for part, values in _quantities(table[column].rename(name), rows, cfg).items():
+        for part, values in quantities(table[column].rename(name), rows, cfg).items():
             with silently():
                 found[name][part] = _on_steps(part, values, rows, sensors, cfg)
     return found
 
 
-def _of_own_table(cells: pd.DataFrame, cfg: DataConfig, ids: list[str]) -> _Columns:
+def of_own_table(cells: pd.DataFrame, cfg: DataArgs, ids: list[str]) -> _Columns:
     """Every column of a table. A long one names one of the sensors `ids`, or a covariate, in a row."""
     table, _ = with_header(cells, cfg)
     table = with_time_in_rows(without_totals(table, cfg), cfg)
@@ -95,7 +96,7 @@ def _of_own_table(cells: pd.DataFrame, cfg: DataConfig, ids: list[str]) -> _Colu
         rows = Table(table[[]], times and _some(times, own), True, cells.attrs["point"])
         found[column.name] = {
             part: _on_steps(part, values, rows, sensors, cfg)
-            for part, values in _quantities(column, rows, cfg).items()
+            for part, values in quantities(column, rows, cfg).items()
         }
     return found
 
@@ -105,7 +106,7 @@ def _some(times: Times, rows: np.ndarray) -> Times:
     return Times(times.local[rows], offsets, times.columns)
 
 
-def _with_own_times(table: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame, Times | None]:
+def _with_own_times(table: pd.DataFrame, cfg: DataArgs) -> tuple[pd.DataFrame, Times | None]:
     """By the table's own clock. Of a forecast's rows for one time, the latest issue comes last."""
     dated = [name for name in table if not is_plain(table[name]) and mostly(is_date, table[name])]
     issued = [name for name in dated if dated[1:] and has_word(name, _ISSUE_WORDS)][:1]
@@ -170,7 +171,7 @@ def _key(table: pd.DataFrame, times: Times, ids: list[str], revised: bool) -> st
 
 
 def _on_steps(
-    name: str, values: np.ndarray, rows: Table, sensors: pd.Series | None, cfg: DataConfig
+    name: str, values: np.ndarray, rows: Table, sensors: pd.Series | None, cfg: DataArgs
 ) -> Series:
     if rows.times is None:
         beside = replace(rows, cells=rows.cells.assign(**{name: values}))

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from data import say
 from extras.tables.numbers import as_floats
+from harness.messages import say
 
 RECENT = 20_000  # rows in which to look for earlier readings
 LABELS = 8  # the first columns, of which one may name the row's sensor

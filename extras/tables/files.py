@@ -19,12 +19,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from data import MOST_SENSORS, UserError, say
+from data import DataArgs, UserError
 from extras.install.optional import require
 from extras.tables.cut_off import note_cut_number
 from extras.tables.numbers import as_text, is_typed
 from extras.tables.stamps import is_date
-from extras.trainer.sources import DataConfig
+from harness.messages import say
+from harness.reading import MOST_SENSORS
 
 MAX_BYTES = 2 * 10**9  # of text, once unpacked
 PARQUET = b"PAR1"  # how such a file starts
@@ -62,7 +63,7 @@ class NoRows(UserError):
     """An empty table: alone it is refused, and in a folder it is left out."""
 
 
-def read_cells(path: Path, cfg: DataConfig) -> pd.DataFrame:
+def read_cells(path: Path, cfg: DataArgs) -> pd.DataFrame:
     """All of a file's cells, with columns numbered.
 
     Its attrs may hold `names`, if the format itself has a header; `point`, if the format makes
@@ -86,7 +87,7 @@ def read_cells(path: Path, cfg: DataConfig) -> pd.DataFrame:
         raise UserError(f"{path} is cut off or damaged ({cause}): save it again") from None
 
 
-def read_zip(path: Path, cfg: DataConfig) -> pd.DataFrame:
+def read_zip(path: Path, cfg: DataArgs) -> pd.DataFrame:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
         members = [member for member in members if not member.filename.startswith("__MACOSX")]
@@ -243,7 +244,7 @@ def _check_width(top: Sequence[Sequence[Any]]) -> None:
         )
 
 
-def read_excel(path: Path, cfg: DataConfig) -> pd.DataFrame:
+def read_excel(path: Path, cfg: DataArgs) -> pd.DataFrame:
     require("tables", f"reading {path}", "openpyxl")
     import openpyxl
 

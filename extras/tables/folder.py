@@ -8,17 +8,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from data import DAY, UserError, say
+from data import DAY, DataArgs, UserError
 from extras.tables.clocks import STEPS_A_DAY
 from extras.tables.files import NoRows, read_cells
-from extras.tables.layout import with_header
 from extras.tables.layout.date_parts import find_parts
+from extras.tables.layout.header import with_header
 from extras.tables.names import folded, listed, names_an_id, natural_order
 from extras.tables.notes import each_once, silently
 from extras.tables.numbers import as_text, holds_numbers
 from extras.tables.stamps import is_date
 from extras.tables.times import find_columns
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 SUFFIXES = {
     ".csv",
@@ -40,7 +40,7 @@ FILE_ROW = "row of the file"
 FILE_NAME = "file's name"
 
 
-def read_folder(folder: Path, cfg: DataConfig) -> pd.DataFrame:
+def read_folder(folder: Path, cfg: DataArgs) -> pd.DataFrame:
     """The rows of all its tables, as read_cells gives one file's. attrs["headed"] is added."""
     tables: dict[str, pd.DataFrame] = {}
     headed = point = True
@@ -69,7 +69,7 @@ def read_folder(folder: Path, cfg: DataConfig) -> pd.DataFrame:
 
 
 def with_known_header(
-    cells: pd.DataFrame, earlier: dict[str, pd.DataFrame], cfg: DataConfig
+    cells: pd.DataFrame, earlier: dict[str, pd.DataFrame], cfg: DataArgs
 ) -> tuple[pd.DataFrame, bool]:
     """As with_header, but without a search where a file begins with the names of the one before."""
     names = list(next(reversed(earlier.values()), []))
@@ -85,7 +85,7 @@ def with_known_header(
     return table.rename(columns=respelled), headed
 
 
-def table_files(folder: Path, cfg: DataConfig) -> list[str]:
+def table_files(folder: Path, cfg: DataArgs) -> list[str]:
     names = []
     others = []
     for path in folder.rglob("*"):
@@ -104,7 +104,7 @@ def table_files(folder: Path, cfg: DataConfig) -> list[str]:
     return sorted(set(names) - set(notes), key=natural_order)
 
 
-def _notes(folder: Path, names: list[str], cfg: DataConfig) -> list[str]:
+def _notes(folder: Path, names: list[str], cfg: DataArgs) -> list[str]:
     """Single lines, and stray .txt files, that have no column in common with the tables."""
     sizes = {name: (folder / name).stat().st_size for name in names}
     by_suffix: Counter[str] = Counter()
@@ -119,7 +119,7 @@ def _notes(folder: Path, names: list[str], cfg: DataConfig) -> list[str]:
     return [name for name in doubtful if header and not header & _header(folder / name, cfg)]
 
 
-def _header(path: Path, cfg: DataConfig) -> set[str]:
+def _header(path: Path, cfg: DataArgs) -> set[str]:
     """The names of a file's columns, or else the last one's number. Nothing, if it is no table."""
     with silently(), suppress(UserError):
         table, headed = with_header(read_cells(path, cfg), cfg)
@@ -138,7 +138,7 @@ def date_in(name: str) -> str:
     return ("." if match[2] == "." else "/").join(match.group(1, 3, 4))
 
 
-def time_columns_of(table: pd.DataFrame, cfg: DataConfig) -> tuple[list[str], bool]:
+def time_columns_of(table: pd.DataFrame, cfg: DataArgs) -> tuple[list[str], bool]:
     """The columns that hold the time, and whether the table has dates."""
     named = tuple(name for name in table if name.casefold() in map(str.casefold, cfg.time_column))
     date, clock = find_columns(table, replace(cfg, time_column=named))
@@ -151,7 +151,7 @@ def time_columns_of(table: pd.DataFrame, cfg: DataConfig) -> tuple[list[str], bo
 
 
 def with_times(
-    tables: dict[str, pd.DataFrame], cfg: DataConfig
+    tables: dict[str, pd.DataFrame], cfg: DataArgs
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The tables that have dates, in their cells or else in their names; and the time's columns."""
     found: dict[tuple[str, ...], tuple[list[str], bool]] = {}  # for each header
@@ -193,7 +193,7 @@ def is_row_a_step(tables: dict[str, pd.DataFrame]) -> bool:
     return len(longest) in STEPS_A_DAY and only_readings
 
 
-def with_clock(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
+def with_clock(table: pd.DataFrame, cfg: DataArgs) -> pd.DataFrame:
     if not 0 < cfg.seconds * len(table) <= DAY:
         raise UserError(
             "its files have no times of day:"

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from data import BENCHMARKS, DAY, Series, UserError, check_size, say
+from data import BENCHMARKS, DAY, DataArgs, Series, UserError
 from extras.tables.names import listed
-from extras.tables.spacing import ROUND, check_span, choose_interval, find_interval, nearest_steps
+from extras.tables.spacing import check_span, choose_interval, find_interval, nearest_steps
 from extras.tables.sums import mend_sums
 from extras.tables.zones import localised, offsets_at, zone_of
-from extras.trainer.sources import DataConfig
-
-__all__ = ["ROUND"]  # of spacing.py, what may also be imported from here
+from harness.messages import say
+from harness.reading import check_size
 
 HOUR = 3600  # longer steps follow the local clock, even where that makes one an hour longer
 
@@ -24,7 +23,7 @@ def at_clock_change(times: np.ndarray) -> np.ndarray:
 def to_steps(
     local: np.ndarray,
     offsets: np.ndarray | None,
-    cfg: DataConfig,
+    cfg: DataArgs,
     sensors: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Each row's step, each step's local time, and the interval."""
@@ -83,7 +82,7 @@ def on_grid(
     ids: list[str],
     local: np.ndarray,
     offsets: np.ndarray | None,
-    cfg: DataConfig,
+    cfg: DataArgs,
     sensors: np.ndarray | None = None,
 ) -> Series:
     """A wide table's rows (rows, N), or a long one's (rows, 1) with their columns in `sensors`."""
@@ -116,7 +115,7 @@ def _with_whole_sums(
     steps: np.ndarray,
     seconds: np.ndarray,
     sensors: np.ndarray,
-    cfg: DataConfig,
+    cfg: DataArgs,
 ) -> Series:
     """`seconds` says how far into its step each row is."""
     if cfg.repeats in ("sum", "count"):
@@ -145,7 +144,7 @@ def offsets_in_zone(local: np.ndarray, sensors: np.ndarray, zone: str) -> np.nda
 
 
 def filled(
-    values: np.ndarray, ids: list[str], steps: np.ndarray, sensors: np.ndarray, cfg: DataConfig
+    values: np.ndarray, ids: list[str], steps: np.ndarray, sensors: np.ndarray, cfg: DataArgs
 ) -> np.ndarray:
     """(steps, N), with each row's readings in their place and NaN elsewhere."""
     length = steps.max() + 1
@@ -166,7 +165,7 @@ def filled(
 
 
 def merged(
-    values: np.ndarray, places: np.ndarray, ids: list[str], cfg: DataConfig
+    values: np.ndarray, places: np.ndarray, ids: list[str], cfg: DataArgs
 ) -> tuple[np.ndarray, np.ndarray]:
     """One row for each place."""
     readings = pd.DataFrame(values).mask(values == np.float32(cfg.marker)).astype(float)

@@ -7,17 +7,17 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.tables.clocks import CLOCK, is_clock
 from extras.tables.columns import counts_rows
-from extras.tables.layout import with_header
+from extras.tables.layout.header import with_header
 from extras.tables.months import has_named_date
 from extras.tables.names import has_word, listed
 from extras.tables.numbers import as_floats, as_text, is_blank, is_number
 from extras.tables.stamps import TRIPLE, is_date, is_number_date
 from extras.tables.times import find_times, mostly
-from extras.tables.truths import _says_yes_or_no, _truths
-from extras.trainer.sources import DataConfig
+from extras.tables.truths import says_yes_or_no, truths
+from harness.messages import say
 
 _HOLIDAY_WORDS = r"\w*holidays?|\w*feiertag|\w*ferien|ferie|feriado|festivo|off|closed|break|event"
 _NAME_WORDS = r"name|title|summary|subject|description|bezeichnung|nom|nombre"
@@ -30,12 +30,12 @@ _LONGEST_SPAN = 200  # days
 _FEWEST_IN_CALENDAR = 28  # days; fewer in a row may all be holidays
 
 
-def _listed_days(cells: pd.DataFrame, cfg: DataConfig) -> dict[date, str]:
+def listed_days(cells: pd.DataFrame, cfg: DataArgs) -> dict[date, str]:
     """Each holiday, with its name or with none."""
     table = _dated_rows(cells, cfg)
     spans, used = _spans(table, cfg)
     rest = table.drop(columns=used)
-    flags = [name for name in rest if _says_yes_or_no(rest[name])]
+    flags = [name for name in rest if says_yes_or_no(rest[name])]
     names = _names(rest.drop(columns=flags))
     after_date = table[used[0]].str.extract(r"\d[,;\s]+(\D{3,})$")[0].fillna("")
     names = names.mask(names == "", after_date)
@@ -49,7 +49,7 @@ def _listed_days(cells: pd.DataFrame, cfg: DataConfig) -> dict[date, str]:
     }
 
 
-def _dated_rows(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
+def _dated_rows(cells: pd.DataFrame, cfg: DataArgs) -> pd.DataFrame:
     """The rows as text under their header, without comments and empty ones."""
     attrs = cells.attrs
     cells = cells.apply(as_text)
@@ -68,7 +68,7 @@ def _dated_rows(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
     return table.loc[:, (table != "").any()]
 
 
-def _spans(table: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame, list[str]]:
+def _spans(table: pd.DataFrame, cfg: DataArgs) -> tuple[pd.DataFrame, list[str]]:
     """Each row's first and last day, NaT in a remark below; and the columns that give them."""
     dated = [name for name in table if mostly(is_date, table[name])]
     dated = dated or [name for name in table if mostly(is_number_date, table[name])]
@@ -112,7 +112,7 @@ def _spans(table: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame, list[str
     return pd.DataFrame({"first": first, "last": last}), dated + windows
 
 
-def _days(text: pd.Series, cfg: DataConfig) -> np.ndarray:
+def _days(text: pd.Series, cfg: DataArgs) -> np.ndarray:
     """Holidays lie far apart, so the order of day and month cannot be told from their spacing."""
     dates = text[is_date(text)]
     bare = dates.str.lower().str.replace(rf"(?<![\d.]){CLOCK}.*", "", regex=True)
@@ -155,7 +155,7 @@ def _names(cells: pd.DataFrame) -> pd.Series:
 
 def _marked(flags: pd.DataFrame, names: pd.Series, days: pd.Series) -> pd.Series:
     """The rows that are holidays: all of a list, and some of a calendar of every day."""
-    yes = pd.DataFrame({name: _truths(flags[name]) == 1 for name in flags}, days.index)
+    yes = pd.DataFrame({name: truths(flags[name]) == 1 for name in flags}, days.index)
     telling = [name for name in yes if has_word(name, _HOLIDAY_WORDS)]
     telling = [name for name in telling if not has_word(name, "no|not|non|kein")]
     if flags.shape[1] == 1 and re.fullmatch(_UNHEADED, flags.columns[0]):
@@ -167,10 +167,10 @@ def _marked(flags: pd.DataFrame, names: pd.Series, days: pd.Series) -> pd.Series
         cause = f"{unclear[0]} says yes and no, but not of what"
         raise UserError(f"{cause}: call it holiday if yes marks one, or else delete that column")
 
-    unnamed = (names == "") | (_truths(names) == 0)
+    unnamed = (names == "") | (truths(names) == 0)
     workweek = 5 / 7 * (days.max() - days.min()).days
     if days.nunique() < max(_FEWEST_IN_CALENDAR, workweek) or names[days.notna()].nunique() == 1:
-        return days.notna() & (_truths(names) != 0)
+        return days.notna() & (truths(names) != 0)
     if not unnamed.any():
         cause = "it lists nearly every day, as a calendar does"
         raise UserError(f"{cause}: keep the holidays alone, or add a column holiday of yes and no")

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.tables.numbers import is_typed, to_numbers
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 NINES = [10**digits - 1 for digits in range(3, 10)]
 FULL_REGISTERS = [2**bits - 1 for bits in (8, 15, 16, 31, 32)]
@@ -16,7 +16,7 @@ _LARGEST = 1e15  # the squares of larger readings would overflow as they are sum
 
 
 def to_readings(
-    cells: pd.DataFrame, times: np.ndarray | None, cfg: DataConfig, point: bool
+    cells: pd.DataFrame, times: np.ndarray | None, cfg: DataArgs, point: bool
 ) -> np.ndarray:
     """(rows, columns) float32, with NaN for each cell that is empty, a word or a marker."""
     with np.errstate(over="ignore"):
@@ -41,7 +41,7 @@ def to_readings(
     return values
 
 
-def blank_markers(values: np.ndarray, cfg: DataConfig) -> None:
+def blank_markers(values: np.ndarray, cfg: DataArgs) -> None:
     """Set the markers of (rows, columns) to NaN, in place. cfg keeps them, for later files."""
     if "none" in cfg.markers:
         return

@@ -10,9 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from data import UserError
+from data import DataArgs, UserError
 from extras.tables.names import listed, unaccented
-from extras.trainer.sources import DataConfig
 
 ENGLISH = [pd.Timestamp(2000, month, 1).month_name().lower() for month in range(1, 13)]
 _REGIONAL = ["de_AT", "es_PE", "ar_SY", "ar_DZ", "ar_MA"]  # these have names of their own
@@ -37,7 +36,7 @@ def is_month(cell: str) -> bool:
     return bool(_months(_key(cell)))
 
 
-def in_english(text: pd.Series, cfg: DataConfig) -> pd.Series:
+def in_english(text: pd.Series, cfg: DataArgs) -> pd.Series:
     """Lower-case cells, with "ma 20 tammi 2025" as "20 jan 2025". One language serves them all."""
     found = {cell: place for cell in text.unique() if (place := _find_month(cell))}
     if not found:
@@ -112,7 +111,7 @@ def _months(word: str) -> Meanings:
     return {language: month for language, month in _words().get(word, {}).items() if month}
 
 
-def _month_numbers(months: set[str], weekdays: set[str], cfg: DataConfig) -> dict[str, int]:
+def _month_numbers(months: set[str], weekdays: set[str], cfg: DataArgs) -> dict[str, int]:
     """By the language that knows most of the words."""
     if all(map(_english, months)):
         return {word: _english(word) for word in months}

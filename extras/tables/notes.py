@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 
-from data import say
+from harness.messages import say
 
 
 @contextmanager

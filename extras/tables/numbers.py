@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.tables.names import listed
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 NO_VALUE = {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null)", "none", "nil"}
 NO_VALUE |= {"<na>", "\\n", "nd", "n/d", "k.a.", "missing", "no data", "(blank)", "inf", "-inf"}
@@ -95,7 +95,7 @@ def holds_numbers(column: pd.Series) -> bool:
     return is_number(text).sum() >= len(words_in(column))
 
 
-def decimal_mark(text: pd.Series, cfg: DataConfig, point: bool) -> str:
+def decimal_mark(text: pd.Series, cfg: DataArgs, point: bool) -> str:
     """Which of . and , starts the fraction. It is kept in cfg, for later and shorter files."""
     if cfg.decimal != "auto":
         return "." if cfg.decimal == "point" else ","
@@ -124,7 +124,7 @@ def decimal_mark(text: pd.Series, cfg: DataConfig, point: bool) -> str:
     return "," if cfg.decimal == "comma" else "."
 
 
-def parse_numbers(text: pd.Series, cfg: DataConfig, point: bool) -> pd.Series:
+def parse_numbers(text: pd.Series, cfg: DataArgs, point: bool) -> pd.Series:
     """NaN for a text that is no number under the table's decimal mark."""
     digits = text[is_number(text)].str.replace(SPACES, "", regex=True).str.replace("\u2212", "-")
     mark = decimal_mark(digits, cfg, point)
@@ -137,7 +137,7 @@ def parse_numbers(text: pd.Series, cfg: DataConfig, point: bool) -> pd.Series:
     return numbers.astype(float).reindex(text.index)
 
 
-def to_numbers(cells: pd.DataFrame, cfg: DataConfig, point: bool) -> np.ndarray:
+def to_numbers(cells: pd.DataFrame, cfg: DataArgs, point: bool) -> np.ndarray:
     """(rows, columns) float32, NaN for no value. Each distinct text is read only once."""
     values = np.empty(cells.shape, np.float32)
     typed = np.array([dtype.kind in "iuf" for dtype in cells.dtypes], bool)

@@ -10,13 +10,13 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 
-from data import DAY, Series, UserError, check_rows_are_steps
+from data import DAY, DataArgs, Series, UserError
 from extras.tables.clocks import is_clock
 from extras.tables.layout.table import Table
 from extras.tables.names import DATE_NAMES, PLACE_WORDS, has_word, names_an_id
 from extras.tables.numbers import as_floats, holds_numbers, is_number, is_plain
 from extras.tables.times import free_columns, mostly
-from extras.trainer.sources import DataConfig
+from harness.reading import check_rows_are_steps
 
 _NEARLY_ALL = 0.9
 _MOST = 0.75
@@ -24,7 +24,7 @@ _FEWEST = 8  # steps or sensors; a smaller table shows no pattern
 _LAST_YEAR = np.datetime64("2200")
 
 
-def check_wide(series: Series, table: Table, cfg: DataConfig) -> None:
+def check_wide(series: Series, table: Table, cfg: DataArgs) -> None:
     if table.times is None:
         check_rows_are_steps(series.values.shape, cfg)
     if cfg.keep_columns:
@@ -42,7 +42,7 @@ def check_wide(series: Series, table: Table, cfg: DataConfig) -> None:
     _check_steps(series, cfg)
 
 
-def check_long(series: Series, keys: list[str], reading: str, cfg: DataConfig) -> None:
+def check_long(series: Series, keys: list[str], reading: str, cfg: DataArgs) -> None:
     if cfg.keep_columns:
         return
     share = _missing_beside_others(series)
@@ -66,7 +66,7 @@ def _missing_beside_others(series: Series) -> float:
     return float(missing[missing < 1].mean()) if (missing < 1).any() else 1
 
 
-def _check_steps(series: Series, cfg: DataConfig) -> None:
+def _check_steps(series: Series, cfg: DataArgs) -> None:
     if series.times is None or series.interval == 0:
         return
     if series.times[0] > _LAST_YEAR:
@@ -88,7 +88,7 @@ def _check_steps(series: Series, cfg: DataConfig) -> None:
         )
 
 
-def _check_no_times(cells: pd.DataFrame, cfg: DataConfig) -> None:
+def _check_no_times(cells: pd.DataFrame, cfg: DataArgs) -> None:
     """For a table in which no times were found."""
     for name in free_columns(cells, cfg):
         column = cells[name]

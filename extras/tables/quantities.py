@@ -5,25 +5,25 @@ import re
 import numpy as np
 import pandas as pd
 
-from data import DAY, UserError, say
+from data import DAY, DataArgs, UserError
 from extras.tables.layout.table import Table
 from extras.tables.markers import high_markers, to_readings
 from extras.tables.numbers import as_text, distinct, is_blank, is_plain
 from extras.tables.times import mostly
-from extras.tables.truths import _says_yes_or_no, _truths
-from extras.trainer.sources import DataConfig
+from extras.tables.truths import says_yes_or_no, truths
+from harness.messages import say
 
 _MOST_WORDS = 8  # of a column; rarer ones are pooled,
 _FEWEST_DAYS = 3  # as are those that it says on fewer days
 _LOW_MARKERS = np.array([-99, -99.9, -999, -999.9, -9999, -9999.9], np.float32)
 
 
-def _quantities(column: pd.Series, rows: Table, cfg: DataConfig) -> dict[str, np.ndarray]:
+def quantities(column: pd.Series, rows: Table, cfg: DataArgs) -> dict[str, np.ndarray]:
     """One column of numbers; or for words, one of 1 and 0 for each."""
     name = str(column.name)
     seconds = rows.times.local.astype(np.int64) if rows.times else DAY * np.arange(len(column))
-    if _says_yes_or_no(column):
-        values = distinct(_truths, as_text(column)).to_numpy(np.float32, copy=True)
+    if says_yes_or_no(column):
+        values = distinct(truths, as_text(column)).to_numpy(np.float32, copy=True)
     elif is_plain(column) or _has_figures(column):
         values = _numbers(column, cfg, rows.point)
     else:
@@ -43,7 +43,7 @@ def _has_figures(column: pd.Series) -> bool:
     return is_blank(cells).all() or mostly(lambda text: text.str.match(r"\W*\d"), cells)
 
 
-def _numbers(column: pd.Series, cfg: DataConfig, point: bool) -> np.ndarray:
+def _numbers(column: pd.Series, cfg: DataArgs, point: bool) -> np.ndarray:
     """Only a number such as -999, far from all others, is a marker. A -2 is a frost."""
     try:
         values = to_readings(column.to_frame(), None, cfg, point)[:, 0]

@@ -4,16 +4,16 @@ import re
 
 import pandas as pd
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.tables.grid import at_clock_change
 from extras.tables.names import CODE_WORDS, VALUE_NAMES, folded, has_word, listed, visible
 from extras.tables.numbers import as_text, distinct
 from extras.tables.times import Times, instants
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 
 def sensor_ids(
-    table: pd.DataFrame, keys: list[str], times: Times, cfg: DataConfig
+    table: pd.DataFrame, keys: list[str], times: Times, cfg: DataArgs
 ) -> tuple[pd.Series, list[str]]:
     """The ids, and the columns that they are made of."""
     names = as_text(table[keys[0]])
@@ -60,7 +60,7 @@ def one_spelling(names: pd.Series, when: pd.Series) -> pd.Series:
 
 
 def known_part(
-    names: pd.Series, others: pd.DataFrame, cfg: DataConfig
+    names: pd.Series, others: pd.DataFrame, cfg: DataArgs
 ) -> tuple[str, pd.Series] | None:
     """The column that completes ids as a trained model knows them, and the rows that need it."""
     unmatched = {name for name in cfg.keep_columns if "/" in name} - set(names.unique())
@@ -72,7 +72,7 @@ def known_part(
 
 
 def telling_part(
-    names: pd.Series, when: pd.Series, others: pd.DataFrame, cfg: DataConfig
+    names: pd.Series, when: pd.Series, others: pd.DataFrame, cfg: DataArgs
 ) -> tuple[str, pd.Series] | None:
     """The column that tells apart sensors of one name, and the rows of those sensors."""
     rows = pd.DataFrame({"name": names, "when": when})

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 import numpy as np
 import pandas as pd
 
-from data import UserError
+from data import DataArgs, UserError
 from extras.tables.grid import at_clock_change
 from extras.tables.names import (
     CODE_WORDS,
@@ -22,7 +22,6 @@ from extras.tables.names import (
 )
 from extras.tables.numbers import as_text, holds_numbers, is_numeric, whole_numbers
 from extras.tables.times import Times, instants
-from extras.trainer.sources import DataConfig
 
 WHEN = "\0when"  # a name that no column has
 FEW_REPEATS = 0.05  # the share of rows that may repeat a time, as at a clock change
@@ -31,7 +30,7 @@ MOST_LABELS = 8  # columns that are tried in pairs and triples
 _FEWEST_DAYS = 3  # to see that no label comes back
 
 
-def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataConfig) -> list[str]:
+def find_sensor_columns(table: pd.DataFrame, times: Times | None, cfg: DataArgs) -> list[str]:
     """The columns that together name a row's sensor."""
     given = given_columns(table, cfg)
     free = [name for name in table if name != cfg.channel and name not in cfg.keep_columns]
@@ -81,7 +80,7 @@ def _follows_the_date(column: pd.Series, times: Times) -> bool:
     return len(weekdays) > 2 and weekdays["label"].is_unique and weekdays["day"].is_unique
 
 
-def given_columns(table: pd.DataFrame, cfg: DataConfig) -> list[str]:
+def given_columns(table: pd.DataFrame, cfg: DataArgs) -> list[str]:
     """--sensor-column names one column, or several with commas between them."""
     if cfg.sensor_column in table:
         return [cfg.sensor_column]
@@ -100,7 +99,7 @@ def find_labels(table: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def known_columns(cells: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[str]:
+def known_columns(cells: pd.DataFrame, labels: list[str], cfg: DataArgs) -> list[str]:
     """The column, or two, with the ids of a trained model, which come in --keep-columns."""
     known = set(cfg.keep_columns)
     if not known or not known.isdisjoint(cells):  # in a wide table they name columns
@@ -135,7 +134,7 @@ def candidates(rows: pd.DataFrame, labels: list[str], others: list[str]) -> Iter
     yield from ([name] for name in others if name not in numbered)  # such as a latitude
 
 
-def among_single_rows(rows: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[str]:
+def among_single_rows(rows: pd.DataFrame, labels: list[str], cfg: DataArgs) -> list[str]:
     """The key where few rows share a time: sensors that take turns, or follow each other."""
     labels = [name for name in labels if 1 < rows[name].nunique() <= len(rows) / 3]
     labels = [name for name in labels if not has_word(name, f"{CODE_WORDS}|day|weekday")]
@@ -198,13 +197,13 @@ def is_steady(gaps: pd.Series) -> bool:
     return bool((np.abs(seconds - seconds.median()) < 0.45 * seconds.median()).mean() > 0.7)
 
 
-def lone_sensor(table: pd.DataFrame, plain: list[str], cfg: DataConfig) -> list[str]:
+def lone_sensor(table: pd.DataFrame, plain: list[str], cfg: DataArgs) -> list[str]:
     """The key of a long table of one sensor; none for a wide table."""
     readings = [name for name in table if name not in plain and is_numeric(table[name])]
     return plain[:1] if len(readings) == 1 or cfg.channel or cfg.layout == "long" else []
 
 
-def best_effort(rows: pd.DataFrame, labels: list[str], cfg: DataConfig) -> list[str]:
+def best_effort(rows: pd.DataFrame, labels: list[str], cfg: DataArgs) -> list[str]:
     """No key tells all rows apart. Take the best: its repeats are dealt with later."""
     labels = [name for name in labels if 1 < rows[name].nunique() <= len(rows) / 3]
     best = min(labels, key=lambda name: repeats(rows, [name]), default=None)

@@ -8,12 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from data import Series, UserError, say
-from extras.tables.clocks import is_clock
-from extras.tables.columns import is_sensor
+from data import DataArgs, Series, UserError
 from extras.tables.files import read_cells
 from extras.tables.folder import read_folder
-from extras.tables.grid import on_grid
 from extras.tables.layout import (
     counted_steps,
     events,
@@ -22,33 +19,18 @@ from extras.tables.layout import (
     steps_across,
     times_across,
     wide,
-    with_header,
 )
-from extras.tables.layout.long import long_series
+from extras.tables.layout.header import with_header
 from extras.tables.layout.table import Table
-from extras.tables.layout.times_across import unstack_times
 from extras.tables.names import (
-    CLOCK_NAMES,
-    DATE_NAMES,
-    NOT_SENSORS,
-    PART_NAMES,
-    SENSOR_NAMES,
     TOTAL,
-    VALUE_NAMES,
     folded,
     listed,
 )
-from extras.tables.numbers import as_text, is_blank, is_number, is_numeric, is_typed, to_numbers
-from extras.tables.sensors import find_sensor_columns
-from extras.tables.stamps import is_date
+from extras.tables.numbers import is_blank, is_number, is_typed
 from extras.tables.times import Times, find_times
 from extras.tables.zones import as_tzinfo
-from extras.trainer.sources import DataConfig
-
-# Of the other files, what may also be imported from here.
-__all__ = ["CLOCK_NAMES", "DATE_NAMES", "NOT_SENSORS", "PART_NAMES", "SENSOR_NAMES", "VALUE_NAMES"]
-__all__ += ["find_sensor_columns", "is_sensor", "long_series", "unstack_times"]
-__all__ += ["as_text", "is_clock", "is_date", "is_numeric", "on_grid", "to_numbers"]
+from harness.messages import say
 
 FOOTER = 6  # rows
 ACROSS = (times_across, steps_across)  # these find the time in the header, and make the table long
@@ -61,7 +43,7 @@ SETTLED = (
 )  # a run remembers what its file made clear
 
 
-def read_table(path: Path, cfg: DataConfig) -> Series:
+def read_table(path: Path, cfg: DataArgs) -> Series:
     """A file, or a folder of files."""
     try:
         cells = read_folder(path, cfg) if path.is_dir() else read_cells(path, cfg)
@@ -70,9 +52,9 @@ def read_table(path: Path, cfg: DataConfig) -> Series:
         raise UserError(error if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def from_cells(cells: pd.DataFrame, cfg: DataConfig) -> Series:
+def from_cells(cells: pd.DataFrame, cfg: DataArgs) -> Series:
     """`cells` is what read_cells returns."""
-    table, headed = with_header(cells, sensor_rows._header_flags(cells, cfg))
+    table, headed = with_header(cells, sensor_rows.header_flags(cells, cfg))
     flags = spelled_as_in(table, cfg)
     flags.time_zone = cfg.time_zone or cells.attrs.get("zone", "")
     if flags.time_zone:
@@ -85,7 +67,7 @@ def from_cells(cells: pd.DataFrame, cfg: DataConfig) -> Series:
     return series
 
 
-def spelled_as_in(table: pd.DataFrame, cfg: DataConfig) -> DataConfig:
+def spelled_as_in(table: pd.DataFrame, cfg: DataArgs) -> DataArgs:
     """The flags, with the columns that they name spelled as the table does."""
     spellings = {folded(name): name for name in table}
     unstacked = (times_across.TIME, times_across.VALUE)
@@ -113,14 +95,14 @@ def spelled_as_in(table: pd.DataFrame, cfg: DataConfig) -> DataConfig:
     )
 
 
-def spelled_as_kept(ids: list[str], cfg: DataConfig) -> list[str]:
+def spelled_as_kept(ids: list[str], cfg: DataArgs) -> list[str]:
     """Ids as --keep-columns spells them, which is how a trained model's ids come here."""
     kept = set(cfg.keep_columns)
     absent = {folded(name): name for name in kept - set(ids)}
     return [name if name in kept else absent.pop(folded(name), name) for name in ids]
 
 
-def without_totals(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
+def without_totals(table: pd.DataFrame, cfg: DataArgs) -> pd.DataFrame:
     """Leave out a row near the end that calls itself a total, as no row before it does."""
     totals = []
     for row, cells in table.tail(FOOTER).iterrows():
@@ -134,7 +116,7 @@ def without_totals(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
     return table.drop(index=totals).reset_index(drop=True)
 
 
-def with_time_in_rows(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
+def with_time_in_rows(table: pd.DataFrame, cfg: DataArgs) -> pd.DataFrame:
     """The table made long, if the time runs across its columns. The flags in cfg follow it."""
     for layout in ACROSS:
         made_long = layout.recognise(table, cfg)
@@ -160,11 +142,11 @@ def with_time_in_rows(table: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame:
     return table
 
 
-def to_series(table: pd.DataFrame, headed: bool, cfg: DataConfig, point: bool) -> Series:
+def to_series(table: pd.DataFrame, headed: bool, cfg: DataArgs, point: bool) -> Series:
     if cfg.layout == "sensor-rows":
         _note_no_dates(cfg)
         table = table.drop(columns=list(cfg.drop_columns), errors="ignore")
-        return sensor_rows._recognise(Table(table, None, headed, point), cfg)
+        return sensor_rows.recognise(Table(table, None, headed, point), cfg)
     times = find_times(table, cfg)
     time_columns = times.columns if times else []
     before_time = list(takewhile(lambda name: name not in time_columns, table)) if times else []
@@ -187,7 +169,7 @@ def to_series(table: pd.DataFrame, headed: bool, cfg: DataConfig, point: bool) -
     return wide.recognise(found, cfg)
 
 
-def _note_no_dates(cfg: DataConfig) -> None:
+def _note_no_dates(cfg: DataArgs) -> None:
     for name in ("day_start", "snap", "ignore_dates"):
         if getattr(cfg, name):
             say(f"note: --{name.replace('_', '-')} has no effect, since the table has no dates")

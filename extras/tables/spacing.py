@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from data import DAY, UserError, say
-from extras.trainer.sources import DataConfig
+from data import DAY, DataArgs, UserError
+from harness.messages import say
 
 ROUND = np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])
 ROUND = np.append(ROUND, [7200, 10800, DAY])
@@ -13,7 +13,7 @@ MOSTLY_EXACT = 0.8  # the share of times right on a step, above which the steps 
 MOST_CROWDED = 0.1  # the share of wandering times that may fall on a step that is taken
 
 
-def find_interval(seconds: np.ndarray, cfg: DataConfig) -> int:
+def find_interval(seconds: np.ndarray, cfg: DataArgs) -> int:
     """The usual distance between sorted, distinct times."""
     gaps = np.diff(seconds)
     if not len(gaps) or (gaps == cfg.seconds).any():
@@ -39,7 +39,7 @@ def own_gaps(seconds: np.ndarray, sensors: np.ndarray) -> pd.Series:
     return rows.set_index("sensor")["time"].groupby("sensor").diff().dropna()
 
 
-def choose_interval(seconds: np.ndarray, sensors: np.ndarray, cfg: DataConfig) -> int:
+def choose_interval(seconds: np.ndarray, sensors: np.ndarray, cfg: DataArgs) -> int:
     """The table's interval, or, where its times wander, the pace at which each sensor is polled."""
     if cfg.seconds and (cfg.snap or cfg.repeats == "count"):
         return cfg.seconds
@@ -80,7 +80,7 @@ def check_span(seconds: np.ndarray, interval: int) -> None:
 
 
 def nearest_steps(
-    seconds: np.ndarray, sensors: np.ndarray, unit: int, cfg: DataConfig
+    seconds: np.ndarray, sensors: np.ndarray, unit: int, cfg: DataArgs
 ) -> tuple[np.ndarray, int]:
     """Each time's step, and the phase: step k is at k * unit + phase."""
     phase = int(np.bincount(seconds % unit).argmax())

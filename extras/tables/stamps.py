@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from data import DAY, UserError, say
+from data import DAY, DataArgs, UserError
 from extras.tables.clocks import CLOCK, from_seconds, parse_clocks
 from extras.tables.months import ENGLISH, has_named_date, in_english, with_am_pm
 from extras.tables.numbers import distinct
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 MONTHS = {name[:3]: name[:3] for name in ENGLISH}  # months.py puts other languages into English
 MONTH = "|".join(MONTHS.values())
@@ -95,7 +95,7 @@ def is_number_date(text: pd.Series) -> pd.Series:
     return fits & is_date(from_number(text.str.lower()))
 
 
-def parse_dates(text: pd.Series, cfg: DataConfig) -> pd.Series:
+def parse_dates(text: pd.Series, cfg: DataArgs) -> pd.Series:
     """Dates without a time of day. The order of day and month is settled for all at once."""
     triples = text.str.extract(f"^{TRIPLE}$").dropna()
     year_first = triples[0].str.len() == 4
@@ -118,7 +118,7 @@ def parse_triples(triples: pd.DataFrame, order: str) -> pd.Series:
     return pd.to_datetime(year + "-" + month + "-" + day, format="%Y-%m-%d", errors="coerce")
 
 
-def find_order(triples: pd.DataFrame, example: str, cfg: DataConfig) -> str:
+def find_order(triples: pd.DataFrame, example: str, cfg: DataArgs) -> str:
     """The order that reads most dates, and keeps them closest. If it is sure, it is kept in cfg."""
     orders = ["dmy"] if "." in example else _ORDERS
     dates = {order: parse_triples(triples, order) for order in orders}
@@ -155,7 +155,7 @@ def parse_named_months(text: pd.Series) -> pd.Series:
         return pd.to_datetime(text, format="mixed", errors="coerce")
 
 
-def parse_stamps(text: pd.Series, cfg: DataConfig) -> tuple[pd.Series, pd.Series, pd.Series]:
+def parse_stamps(text: pd.Series, cfg: DataArgs) -> tuple[pd.Series, pd.Series, pd.Series]:
     """Each stamp's date, time of day and offset from UTC, with NaT for what is absent."""
     text = in_english(_dashed_dates(from_number(text)), cfg)
     text = with_am_pm(text)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from data import DAY, Series, UserError, say
+from data import DAY, DataArgs, Series, UserError
 from extras.tables.names import listed
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 _WEEK = 7 * DAY
 _NEARLY_WHOLE = 0.9  # a sum over this share of its readings is scaled up; over less, it is missing
@@ -15,7 +15,7 @@ _MANY_GAPS = 10
 _SMALL = 5  # a count that is often followed by 0
 
 
-def mend_sums(series: Series, rows: pd.DataFrame, values: np.ndarray, cfg: DataConfig) -> None:
+def mend_sums(series: Series, rows: pd.DataFrame, values: np.ndarray, cfg: DataArgs) -> None:
     """Scale or blank the incomplete sums, in place.
 
     `rows` has each row's `step`, its `second` within that step and its first `sensor`.

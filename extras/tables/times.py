@@ -7,16 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from data import UserError
+from data import DataArgs, UserError
 from extras.tables.clocks import (
-    CLOCK,
-    HALF,
-    SPAN,
     from_seconds,
     is_clock,
     is_parted_clock,
     parse_clocks,
-    parse_stamp_or_clock,
     read_clocks,
 )
 from extras.tables.layout.counted_clock import find_counted_clock
@@ -24,28 +20,14 @@ from extras.tables.layout.date_parts import Parts, find_parts
 from extras.tables.names import CLOCK_NAMES, DATE_NAMES, has_word, names_an_id
 from extras.tables.numbers import as_floats, as_text, distinct, is_blank, is_plain
 from extras.tables.stamps import (
-    DATE,
-    DAY_FIRST,
-    MONTH,
-    MONTHS,
-    NAMED,
     SPREADSHEET_DAYS,
-    TRIPLE,
     UNIX_SECONDS,
-    from_number,
     is_date,
     is_number_date,
-    parse_dates,
     parse_offsets,
-    parse_stamp_clocks,
     parse_stamps,
 )
 from extras.tables.zones import converted
-from extras.trainer.sources import DataConfig
-
-# Of clocks.py and stamps.py, what may also be imported from here.
-__all__ = ["CLOCK", "DATE", "DAY_FIRST", "HALF", "MONTH", "MONTHS", "NAMED", "SPAN", "TRIPLE"]
-__all__ += ["from_number", "parse_dates", "parse_stamp_clocks", "parse_stamp_or_clock"]
 
 # As in "volume 24 hour", "peak time" or "travel time".
 NOT_CLOCK_WORDS = (
@@ -72,13 +54,13 @@ def mostly(test: Callable[[pd.Series], pd.Series], column: pd.Series) -> bool:
     return len(text) > 0 and test(text).mean() >= 0.5
 
 
-def free_columns(table: pd.DataFrame, cfg: DataConfig) -> list[str]:
+def free_columns(table: pd.DataFrame, cfg: DataArgs) -> list[str]:
     """The columns in which the flags let us look for the time."""
     taken = {*cfg.keep_columns, *cfg.drop_columns, cfg.sensor_column, cfg.channel}
     return [name for name in cfg.time_column or table if name not in taken]
 
 
-def counts_dates(column: pd.Series, is_first: bool, cfg: DataConfig) -> bool:
+def counts_dates(column: pd.Series, is_first: bool, cfg: DataArgs) -> bool:
     """Whether bare numbers are dates. 45000 may be a reading, but 1700000000 in front hardly is."""
     is_long = is_first and mostly(lambda text: text.str.fullmatch(_LONG_NUMBER), column)
     if not (is_long or cfg.time_column or re.fullmatch(DATE_NAMES, str(column.name))):
@@ -104,7 +86,7 @@ def _rises_like_time(column: pd.Series) -> bool:
     return not is_counter and not is_row_number and mostly(is_number_date, column)
 
 
-def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str | None]:
+def find_columns(table: pd.DataFrame, cfg: DataArgs) -> tuple[str | None, str | None]:
     """The column of dates and that of times of day. Bare numbers need a telling name."""
     names = free_columns(table, cfg)
     texts = [name for name in names if not is_plain(table[name])]
@@ -131,7 +113,7 @@ def find_columns(table: pd.DataFrame, cfg: DataConfig) -> tuple[str | None, str 
     return date, next(iter(varying or clocks), None)
 
 
-def find_times(table: pd.DataFrame, cfg: DataConfig) -> Times | None:
+def find_times(table: pd.DataFrame, cfg: DataArgs) -> Times | None:
     """Each row's time; None if the table has no dates."""
     date, clock = find_columns(table, cfg)
     free = [name for name in free_columns(table, cfg) if name != date]
@@ -189,7 +171,7 @@ def _meant_as_times(text: pd.Series, unread: pd.Series) -> pd.Series:
 
 
 def read_clock_columns(
-    table: pd.DataFrame, clock: str, parts: Parts, cfg: DataConfig
+    table: pd.DataFrame, clock: str, parts: Parts, cfg: DataArgs
 ) -> tuple[pd.Series, pd.Series, list[str]]:
     """Each row's time of day and offset from UTC, and the columns that they come from."""
     text = as_text(table[clock]).str.lower()
@@ -208,7 +190,7 @@ def is_unix_time(text: pd.Series) -> pd.Series:
     return text.str.fullmatch(r"(?!19|20)\d{9,}(?:\.\d+)?")
 
 
-def parse_distinct_stamps(text: pd.Series, cfg: DataConfig) -> list[pd.Series]:
+def parse_distinct_stamps(text: pd.Series, cfg: DataArgs) -> list[pd.Series]:
     codes, texts = pd.factorize(text.fillna(""))
     parts = parse_stamps(pd.Series(texts, dtype=object), cfg)
     return [part.take(codes).set_axis(text.index) for part in parts]
@@ -221,7 +203,7 @@ def with_finer_part(clocks: pd.Series, column: pd.Series, seconds: int) -> pd.Se
     return clocks + from_seconds(pd.Series(as_floats(column) * seconds, clocks.index))
 
 
-def in_zone(local: np.ndarray, offsets: np.ndarray, used: list[str], cfg: DataConfig) -> Times:
+def in_zone(local: np.ndarray, offsets: np.ndarray, used: list[str], cfg: DataArgs) -> Times:
     """Times by the clock of any --time-zone. Offsets count only if every time has one."""
     if cfg.time_zone:
         local, offsets = converted(local, offsets, cfg.time_zone)
@@ -229,7 +211,7 @@ def in_zone(local: np.ndarray, offsets: np.ndarray, used: list[str], cfg: DataCo
     return Times(local, offsets if all_have_one else None, used)
 
 
-def dates_from_start(clocks: pd.Series, cfg: DataConfig) -> pd.Series:
+def dates_from_start(clocks: pd.Series, cfg: DataArgs) -> pd.Series:
     """Dates for bare times of day: a new day begins wherever the clock jumps back."""
     if cfg.start is None:
         raise UserError(
@@ -242,7 +224,7 @@ def dates_from_start(clocks: pd.Series, cfg: DataConfig) -> pd.Series:
     return dates.dt.strftime("%Y-%m-%d").where(text.str.match(r"\W*\d"), "")  # else it is a remark
 
 
-def refuse_unread_dates(table: pd.DataFrame, cfg: DataConfig) -> None:
+def refuse_unread_dates(table: pd.DataFrame, cfg: DataArgs) -> None:
     for name in free_columns(table, cfg):
         is_named = cfg.time_column or re.fullmatch(DATE_NAMES, name)
         if is_named and mostly(lambda text: text.str.contains(r"\d\D+\d+\D+\d"), table[name]):

@@ -9,13 +9,13 @@ _NO = "0 0.0 0,0 false f no n off nein nee falsch onwaar non faux não nao falso
 _TRUTHS = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
 
 
-def _truths(column: pd.Series) -> pd.Series:
+def truths(column: pd.Series) -> pd.Series:
     """1 for yes, 0 for no, and NaN for every other cell."""
     return as_text(column).str.lower().map(_TRUTHS).astype(float)
 
 
-def _says_yes_or_no(column: pd.Series) -> bool:
+def says_yes_or_no(column: pd.Series) -> bool:
     """Whether each cell that says anything does."""
     cells = as_text(pd.Series(column.unique()))
-    said = _truths(cells).notna()
+    said = truths(cells).notna()
     return bool(said.any() and (said | is_blank(cells)).all())

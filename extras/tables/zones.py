@@ -6,7 +6,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
-from data import UserError, say
+from data import UserError
+from harness.messages import say
 
 # Many zones change their clocks together. These stand for the rest, and so are tried first.
 USUAL_ZONES = ["Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York"]

@@ -10,7 +10,7 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from extras.tests import releases
-from test_all import few_puzzles  # noqa: F401 (a fixture)
+from test_all import brief_validation  # noqa: F401 (a fixture)
 
 
 def pytest_collection_finish():

@@ -1,4 +1,4 @@
-"""What each release offered and stored: a folder for each, named after its checkpoints' format."""
+"""What each release stored: a folder for each, named after its checkpoints' format."""
 
 import shutil
 import tarfile
@@ -8,11 +8,13 @@ FOLDERS = {
     "46a868d": Path(__file__).with_name("format1"),
     "5efd167": Path(__file__).with_name("format2"),
     "0050d7a": Path(__file__).with_name("format2b"),
+    "cd9174c": Path(__file__).with_name("format2c"),
 }
 PRESETS = {
     "46a868d": ("quick", "paper"),
     "5efd167": ("small", "paper", "quick"),
     "0050d7a": ("small", "paper"),
+    "cd9174c": ("small", "paper", "quick"),
 }
 RUNS = [(release, preset) for release, presets in PRESETS.items() for preset in presets]
 NAME = "gwnet-temporal-spatial"

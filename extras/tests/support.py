@@ -31,7 +31,7 @@ from test_all import (  # noqa: F401
 )
 
 BRIEF = ["--preset", "quick", "--epochs", "2", "--steps", "3"]
-SMALL = [*BRIEF, "--dim", "32", "--tokens", "256"]  # --dim selects the released encoder
+SMALL = [*PAPERS, "--dim", "32", "--tokens", "256"]
 OLD_TORCH = torch.__version__ < "2.13"  # older than the one that stored the runs of format 1
 CORE = ["model.py", "data.py", "pretrain.py", "forecast.py"]
 
@@ -97,3 +97,11 @@ def refusal(capsys, stage, *arguments):
     assert stop.value.code == 2 and 1 <= len(output.err.splitlines()) <= 2, output.err
     assert "validation MAE" not in output.out
     return output.err
+
+
+def example(name):
+    """The block of the manual that defines this class."""
+    pages = "".join(path.read_text("utf-8") for path in sorted(ROOT.glob("docs/*.md")))
+    blocks = re.findall(r"```python\n(.*?)```", pages, re.DOTALL)
+    (block,) = [block for block in blocks if f"class {name}(" in block]
+    return block

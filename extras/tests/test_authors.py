@@ -123,7 +123,7 @@ def convert(*arguments):
 
 @pytest.fixture(autouse=True)
 def brief_validation(monkeypatch):
-    monkeypatch.setattr("extras.trainer.validation.TOKENS", 1024)
+    monkeypatch.setattr("extras.encoders.sampling.TOKENS", 1024)
 
 
 @needs_real_data

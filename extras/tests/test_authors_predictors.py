@@ -206,7 +206,8 @@ def test_tsformer():
     theirs = Fixture("tsformer")
     net = their_tsformer(theirs, 4)
     mask = theirs.visible.long(), theirs.hidden.long()
-    guesses, _ = net.hide_and_guess(net.patchify(theirs.history), None, mask)
+    restored, _ = net.restore(theirs.history, mask=mask)
+    guesses = net.patchify(restored)[:, :, mask[1]]
     agree(guesses.reshape(2, 12, 216).mT, theirs.restored)
     agree(net(theirs.history, mask=mask) * STD, theirs.loss.float())
     agree(net.represent(theirs.history, keep=0), theirs.representations.flatten(2))

@@ -1,4 +1,4 @@
-"""The benchmarks and the recipe, at toy sizes."""
+"""The benchmarks, at toy sizes."""
 
 import json
 
@@ -7,10 +7,8 @@ import torch
 
 import forecast
 import pretrain
-from extras import bench, scale
-from extras.compat import recipe, released
-from extras.encoders.presets import SLIM
-from extras.tests.support import array_flags, words
+from extras import bench
+from extras.tests.support import words
 from harness.store import FILE_BYTES
 
 
@@ -20,7 +18,7 @@ def test_the_benchmark_compares_models_of_one_size(tmp_path, monkeypatch):
     monkeypatch.setattr(bench, "seconds", lambda step, *_: (step(), next(times))[1])
     monkeypatch.setattr(bench, "SQUARE", 8)
     monkeypatch.setitem(pretrain.RECIPES, "full", dict(tokens=16, dim=8, layers=1))
-    monkeypatch.setitem(forecast.RECIPES, "full", dict(dilations=(11,)))
+    monkeypatch.setitem(forecast.RECIPES, "full", dict(dilations=(11,), batch=2))
     bench.benchmark(
         words("--sensors", 4, "--history", 48, "--json", tmp_path / "out.json"), lambda f, *a: f(*a)
     )
@@ -75,29 +73,3 @@ def test_compile_adds_a_row_to_each_training_step(capsys):
     bench.benchmark(["--compile"], run)
     assert compiled == [name for name in bench.STEPS + bench._FULL_STEPS if name != "encode"]
     assert capsys.readouterr().out.count("+ compile") == 6
-
-
-def test_the_scale_table(monkeypatch, capsys):
-    monkeypatch.setattr(scale, "alone", lambda f, *a: f(*a))
-    monkeypatch.setattr(scale, "seconds", lambda step, *_: (step(), 0.007)[1])
-    scale.main(["--sizes", "5x3"])
-    assert "| 5 | 864 | 7 | 7 |" in capsys.readouterr().out
-
-
-def test_the_whole_commands_at_scale(monkeypatch, capsys):
-    monkeypatch.setattr(scale, "alone", lambda f, *a: f(*a))
-    monkeypatch.setattr(scale, "YEAR", 1000)
-    scale.main(["--whole", "3"])
-    assert capsys.readouterr().out.splitlines()[-1].count("GB") == 4
-
-
-def test_the_recipe_ends_at_the_released_models(tmp_path, monkeypatch, capsys):
-    first, second = (
-        {k: v for row in recipe.ROWS for k, v in row[stage].items()} for stage in (1, 2)
-    )
-    assert {k for k, v in released.FAST.items() if first.get(k) != v} == {"tokens"}
-    assert SLIM.items() <= second.items()
-    monkeypatch.setattr(recipe, "ROWS", [("ours", first | {"steps": 1}, second), ("again", {}, {})])
-    recipe.main(words("--data", array_flags(tmp_path, days=1)[1], "--sensors", 2))
-    ours, again = (line.split("|")[2] for line in capsys.readouterr().out.splitlines()[-2:])
-    assert ours == again and 0 < float(ours) < 200

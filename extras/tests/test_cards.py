@@ -8,7 +8,6 @@ import torch
 import torch.nn.functional as F
 
 import pretrain
-from extras.compat.layers import Layer, attend
 from extras.predictors.staeformer import OuterDropoutLayer
 from extras.tests.releases import DATA, HERE
 from extras.tests.support import (
@@ -25,9 +24,6 @@ from extras.tests.support import (
 from model import GWNet, MaskedAutoencoder
 
 MANY = 70_000  # sequences. CUDA's attention kernels take 65,535
-both_trainers = pytest.mark.parametrize(
-    "trainer", [[], ["--memory", 1]], ids=["script", "general trainer"]
-)
 
 
 @pytest.fixture
@@ -56,36 +52,21 @@ def attended(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: OuterDropoutLayer(4, 1, 4, 0.0)(x),
-        lambda x: Layer(4, 1, 4, 0.0, pre_norm=True)(x),
-        lambda x: attend(*[x[:, None]] * 3),
-    ],
-    ids=["staeformer", "released layer", "released function"],
-)
-def test_no_layer_gives_attention_too_many_sequences(attended, call):
-    call(torch.zeros(MANY, 2, 4))
+def test_no_layer_gives_attention_too_many_sequences(attended):
+    OuterDropoutLayer(4, 1, 4, 0.0)(torch.zeros(MANY, 2, 4))
     assert sum(attended) == MANY and max(attended) <= 65_535
 
 
-@pytest.mark.parametrize("trainer", [[], ["--memory", 80]], ids=["script", "general trainer"])
-def test_nor_does_a_large_step(flags, attended, trainer):
-    sizes = ["--history", 4, "--patch-len", 2, "--dim", 4, "--heads", 1, "--tokens", 2 * MANY]
-    step = ["--epochs", 1, "--masks", "temporal", "--dtype", "float32"]
-    stage1(*flags, *TINY, *sizes, *step, *trainer)
-    assert sum(attended[:2]) == MANY and max(attended) <= 65_535
-
-
 @pytest.mark.parametrize("preset", [TINY, [*BRIEF, "--tokens", 64]], ids=["paper's", "portable"])
-def test_the_same_weights_get_the_same_validation_score_in_any_memory(flags, preset):
+def test_the_same_weights_get_the_same_validation_score_in_any_pieces(flags, preset):
     scores = []
-    for memory in [], ["--memory", 0.01], ["--memory", 80]:
+    for pieces in 1, 4:
         untrained = ["--lr", 0, "--epochs", 1, "--steps", 1, "--masks", "temporal"]
-        stage1(*flags, *preset, *untrained, *memory, "--split", "8:1:1", "--overwrite")
+        stage1(
+            *flags, *preset, *untrained, "--accumulate", pieces, "--split", "8:1:1", "--overwrite"
+        )
         scores.append(load("run/temporal.last.pt")["log"][-1]["val_mae"])
-    assert scores == pytest.approx([scores[0]] * 3, rel=1e-4)
+    assert scores[1] == pytest.approx(scores[0], rel=1e-4)
 
 
 def run_out_of_memory_in(monkeypatch, kind, method, training):
@@ -99,47 +80,25 @@ def run_out_of_memory_in(monkeypatch, kind, method, training):
     monkeypatch.setattr(kind, method, fail)
 
 
-@both_trainers
-def test_when_memory_runs_out_the_advice_is_the_flag_that_helps(flags, capsys, trainer):
+def test_when_memory_runs_out_the_advice_is_the_flag_that_helps(flags, capsys):
     def advice(stage, kind, method, training, *more):
         with pytest.MonkeyPatch.context() as patch:
             run_out_of_memory_in(patch, kind, method, training)
-            said = refusal(capsys, stage, *flags, *trainer, *more, "--overwrite")
+            said = refusal(capsys, stage, *flags, *more, "--overwrite")
         assert "memory ran out" in said and "disk" not in said
         return said
 
-    helps = "--memory 0.5" if trainer else "--accumulate"
-    assert helps in advice(stage1, MaskedAutoencoder, "embed", True, *TINY)
+    assert "--accumulate" in advice(stage1, MaskedAutoencoder, "embed", True, *TINY)
     stage1(*flags, *TINY, "--overwrite")
-    helps = "--memory 0.5" if trainer else "if encoding, --memory 1"
-    assert helps in advice(stage2, MaskedAutoencoder, "embed", False, *PAPERS)
+    assert "--accumulate" in advice(stage2, MaskedAutoencoder, "embed", False, *PAPERS)
     assert "--accumulate" in advice(stage2, GWNet, "hidden", True, *PAPERS)
-
-
-def test_memory_that_runs_out_while_the_cache_is_written_is_not_blamed_on_the_disk(
-    flags, monkeypatch, capsys
-):
-    stage1(*flags, *TINY)
-    represent = MaskedAutoencoder.represent
-
-    def fail_on_many(model, history, *arguments):
-        if len(history) > 3:  # more than the one window that probes the cache
-            raise torch.OutOfMemoryError("CUDA out of memory")
-        return represent(model, history, *arguments)
-
-    monkeypatch.setattr(MaskedAutoencoder, "represent", fail_on_many)
-    assert "--memory 8 or less" in refusal(capsys, stage2, *flags, *PAPERS, "--memory", 16)
-    assert not list(Path("run/cache").glob("*.raw")) + list(Path("run/cache").glob(".*.tmp"))
-    with pytest.raises(torch.OutOfMemoryError):  # a program can still catch it
-        stage2(*flags, *PAPERS, "--memory", 16)
 
 
 # ---- Its precision -------------------------------------------------------------------------------
 
 
-@both_trainers
 @pytest.mark.parametrize("layer", ["output", "end"], ids=["AdamW's", "Muon's"])
-def test_if_any_gradient_overflows_in_float16_no_weight_moves(flags, monkeypatch, trainer, layer):
+def test_if_any_gradient_overflows_in_float16_no_weight_moves(flags, monkeypatch, layer):
     build, start = GWNet.__init__, {}
 
     def overflowing(net, task, cfg):
@@ -152,7 +111,7 @@ def test_if_any_gradient_overflows_in_float16_no_weight_moves(flags, monkeypatch
     scaler = torch.amp.GradScaler  # from a scale at which no other gradient overflows
     monkeypatch.setattr(torch.amp, "GradScaler", lambda *a, **k: scaler(*a, init_scale=1.0, **k))
     float16 = ["--dtype", "float16", "--optimizer", "muon", "--clip", 5, "--split", "8:1:1"]
-    stage2(*flags, *PAPERS, *SLIM, *float16, *trainer, "--encoders", "none", "--epochs", 1)
+    stage2(*flags, *PAPERS, *SLIM, *float16, "--encoders", "none", "--epochs", 1)
     reached = load("run/gwnet-none/last.pt")["weights"]
     assert all(reached[f"predictor.{name}"].equal(weight) for name, weight in start.items())
 
@@ -164,12 +123,9 @@ def has_bfloat16(monkeypatch, native):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native, raising=False)
 
 
-@both_trainers
-def test_resume_with_overwrite_keeps_a_run_whose_precision_the_machine_chose(
-    flags, monkeypatch, trainer
-):
-    first = [*flags, *TINY, *trainer]
-    second = [*flags, *PAPERS, *SLIM, *trainer]
+def test_resume_with_overwrite_keeps_a_run_whose_precision_the_machine_chose(flags, monkeypatch):
+    first = [*flags, *TINY]
+    second = [*flags, *PAPERS, *SLIM]
     has_bfloat16(monkeypatch, False)
     stage1(*first)
     with stopped_in_epoch(2):
@@ -185,28 +141,20 @@ def test_resume_with_overwrite_keeps_a_run_whose_precision_the_machine_chose(
     assert len(log) == 2 and log[:1] == begun  # its seconds too
 
 
-@both_trainers
-def test_an_encoder_that_had_not_begun_is_resumed_as_it_was_planned(flags, monkeypatch, trainer):
+def test_an_encoder_that_had_not_begun_is_resumed_as_it_was_planned(flags, monkeypatch):
     with stopped_in_epoch(2):
-        stage1(*flags, *TINY, *trainer)
+        stage1(*flags, *TINY)
     planned = load("run/spatial.last.pt")["config"]
-    for module in "harness.experiment", "extras.trainer.job":  # as for a benchmark on a GPU
-        monkeypatch.setattr(f"{module}.choose_preset", lambda *_: "paper")
-    stage1(*flags, *trainer, "--resume")
+    stage1(*flags, "--resume")
     assert load("run/spatial.pt")["config"] == planned and planned["dim"] == 8
 
 
 @pytest.mark.usefixtures("stored")
 @pytest.mark.parametrize("release", ["46a868d"])
-@pytest.mark.parametrize("preset", ["quick", "paper"])
-@pytest.mark.parametrize("typed", [True, False], ids=["same command", "only --resume"])
-def test_a_released_run_gets_the_second_encoder_that_its_release_would_have(preset, typed):
-    run = Path(f"{preset}-stopped")
-    for path in run.glob("spatial.*"):
+def test_a_released_run_that_had_not_begun_its_second_encoder_gets_one():
+    for path in Path("paper-stopped").glob("spatial.*"):
         path.unlink()
     sizes = "--dim 8 --layers 1 --heads 2 --expand 3 --dropout 0 --epochs 2 --steps 3"
-    command = f"{DATA} {sizes} --preset {preset}".split() if typed else []
-    stage1(*command, "--out", run, *HERE, "--resume")
-    reached, wanted = (load(Path(folder, "spatial.pt"))["config"] for folder in (run, preset))
-    assert {name: reached.get(name) for name in wanted} == wanted
-    assert reached["family"] == "released"
+    stage1(*f"{DATA} {sizes} --preset paper --out paper-stopped --resume".split(), *HERE)
+    stage2("--out", "paper-stopped", *PAPERS, *SLIM)
+    assert load("paper-stopped/spatial.pt")["config"]["dim"] == 8

@@ -41,27 +41,24 @@ def test_it_compares_the_gradients_of_each_preset_and_stage():
     assert names >= set(check_device._COMPILED)
 
 
-@pytest.mark.parametrize("part, file", [("temporal", "temporal.last.pt"), ("stage 2", "last.pt")])
-def test_it_passes_in_float16_and_runs_the_scripts(root, part, file):
-    earlier = set(root.rglob(file))
+@pytest.mark.parametrize("part", ["temporal", "stage 2"])
+def test_it_passes_in_float16(root, part):
     agrees, figures = compare(f"gradients, paper, {part}", root)
     assert agrees, figures
-    compared = set(root.glob(f"tmp*/**/{file}")) - earlier
-    assert [torch.load(path, weights_only=True)["trainer"] for path in compared] == ["script"] * 2
 
 
 @pytest.mark.parametrize("cut, blamed", [("q", "query.weight"), ("qkv", "")])
 def test_it_fails_if_the_gradient_through_attention_is_cut(root, monkeypatch, cut, blamed):
-    attend = model.fused_attention
+    attend = model.F.scaled_dot_product_attention
 
-    def cut_in_float16(q, k, v, rate):
+    def cut_in_float16(q, k, v, dropout_p):
         parts = dict(q=q, k=k, v=v)
         if q.dtype == torch.float16:
             parts |= {name: parts[name].detach() for name in cut}
-        return attend(**parts, rate=rate)
+        return attend(*parts.values(), dropout_p=dropout_p)
 
     check_device._trained("paper", HALF, root)
-    monkeypatch.setattr(model, "fused_attention", cut_in_float16)
+    monkeypatch.setattr(model.F, "scaled_dot_product_attention", cut_in_float16)
     agrees, figures = compare("gradients, paper, temporal", root)
     assert not agrees and "apart at most" in figures and figures.endswith(blamed)
 

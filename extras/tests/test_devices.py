@@ -1,7 +1,7 @@
 """The GPU path, as far as it can be tested without a GPU; and on one, where there is one."""
 
 from collections import defaultdict
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +12,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import data
 import forecast
 import harness.devices
+import harness.processes
+import harness.record
 import harness.store
 import model
 import pretrain
-from extras import scale
-from extras.measure import one_step
+from extras.check_device import PAPER_PRESETS
+from extras.measure import steps
 from extras.predictors import CLASSES
 from extras.tests.stand_in import META, StandIn
 from extras.tests.support import (
@@ -32,8 +34,7 @@ from extras.tests.support import (
     stage1,
     stage2,
 )
-from extras.trainer.machine import Machine, Run
-from extras.trainer.seams import PAPER_PRESETS
+from harness.devices import Machine
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -84,17 +85,16 @@ def on_the_stand_in(monkeypatch, unfused):
             waits[kind].append(device.waits[waited:])
             copies[kind].append(device.copies[copied:])
 
-        def progress(items, label):
+        def progress(items, label, repeats=0):
             for item in items:
                 with turn(label.split()[0]):
                     yield item
 
         with monkeypatch.context() as patch, StandIn() as device:
-            patch.setattr("harness.experiment.choose_device", lambda wanted: META)
-            patch.setattr("harness.experiment.autocast", lambda *_: nullcontext())  # meta has none
-            validate = turn("validation")(pretrain.restoration_errors)
-            patch.setattr(pretrain, "restoration_errors", validate)
-            for module in pretrain, forecast, harness.store, harness.devices:
+            patch.setattr(harness.devices, "choose_device", lambda wanted: META)
+            validate = turn("validation")(pretrain.Encoder.validate)
+            patch.setattr(pretrain.Encoder, "validate", validate)
+            for module in harness.record, harness.store, harness.processes:
                 patch.setattr(module, "progress", progress)
             stage(*arguments, "--epochs", 1, "--steps", 2, "--overwrite")
         return waits, copies
@@ -107,7 +107,8 @@ def test_pretrain_py_stays_on_the_device_and_waits_once_an_epoch(tmp_path, on_th
     flags = array_flags(tmp_path, sensors=3, days=2)
     sizes = ["--dim", 20, "--heads", 1, "--layers", 1, "--history", 96]
     waits, copies = on_the_stand_in(stage1, *flags, *sizes, "--preset", preset)
-    assert waits["epoch"] == copies["epoch"] == [[]] * 4
+    assert waits["epoch"] == [[]] * 4
+    assert all(len(step) <= 4 for step in copies["epoch"])  # its random draws
     assert [len(each) for each in waits["validation"]] == [1, 1]
 
 
@@ -127,11 +128,10 @@ def test_forecast_py_stays_on_the_device_and_waits_once_a_piece_of_encoding(
 ):
     waits, copies = stage_2_there()
     assert waits["epoch"] == copies["epoch"] == [[]] * 2
-    assert [len(each) for each in waits["encoding"]] == [1] * 6  # two encoders, three splits
-    assert waits["forecasting"][:4] == [[]] * 4  # to validate, and to validate the best
-    tested = waits["forecasting"][4:]
-    assert [[Path(line).stem for line in each] for each in tested] == [["arrays"] * 2] * 2  # saving
-    assert copies["forecasting"] == [[]] * 6  # the representations are there already
+    assert [len(each) for each in waits["encoding"]] == [1, 1]  # a file for each encoder
+    assert waits["validating"] == [[]] * 2  # after the epoch, and the best again
+    assert [[Path(line).stem for line in each] for each in waits["testing"]] == [["arrays"] * 2]
+    assert copies["validating"] + copies["testing"] == [[]] * 3  # the representations are there
     assert metrics(tmp_path / "run/gwnet-temporal-spatial")["test"]["by_horizon"]
 
 
@@ -148,7 +148,7 @@ def test_representations_too_large_for_the_device_are_sent_in_each_step(stage_2_
 def test_cudnns_attention_is_turned_off(gpus):
     gpus()
     torch.backends.cuda.enable_cudnn_sdp(True)
-    harness.devices.start_processes(torch.device("cuda:0"), "float32")
+    Machine({"device": "cuda"})
     assert not torch.backends.cuda.cudnn_sdp_enabled()
 
 
@@ -183,7 +183,7 @@ def test_muon_takes_at_most_75_products_a_step_at_the_papers_size(stage):
     net = model.MaskedAutoencoder("temporal")
     if stage == 2:
         task = model.Task(170, 12, 12, 300, 288, 7, 0.0, 1.0, 1000, graph=torch.eye(170))
-        task.encoders = dict.fromkeys(one_step.MASKS, (168, 96))
+        task.encoders = dict.fromkeys(("temporal", "spatial"), (168, 96))
         predictor = model.GWNet(task, model.GWNet.Config())
         net = model.Forecaster(predictor, task, 1, forecast.ForecastArgs.mlp_width)
     for weight in net.parameters():
@@ -194,50 +194,64 @@ def test_muon_takes_at_most_75_products_a_step_at_the_papers_size(stage):
     assert 15 <= products.count <= 75  # one shape takes 15
 
 
-# ---- The general trainer, a step of each model ---------------------------------------------------
+# ---- A step of each model ------------------------------------------------------------------------
 
 
 @pytest.fixture
-def new_job(tmp_path, unfused):
+def tiny(tmp_path, unfused):
     short = dict(input_len=3, horizon=2)  # fewer turns of the recurrent loops, slow here
-    return partial(one_step.simulated_job, tmp_path, 4, 3, device="cpu", dtype="float32", **short)
+    return steps.simulated_flags(tmp_path, 4, 3) | short | dict(device="cpu", dtype="float32")
 
 
-def devices_of_gradients(step, job, model, *others):
+def devices_of_gradients(step, *others):
     """Take a step on the stand-in, which must not wait for it."""
-    job.machine.device = META
-    job.timeline = data.Timeline(job.series, META)
-    for module in (model, *others):
+    run = step.run
+    run.machine.device = META
+    run.timeline = data.Timeline(run.series, META)
+    for module in (step.model, *others):
         module.to(META)
     reached = set()
-    for weight in model.parameters():
+    for weight in step.model.parameters():
         if weight.requires_grad:
             weight.register_hook(lambda gradient: reached.add(gradient.device.type))
     with StandIn() as device:
         step()
-    assert not device.waits
+    assert not [line for line in device.waits if "forecast.py" not in line]  # one an epoch
+    assert len(device.waits) <= 1
     return reached
 
 
 @pytest.mark.parametrize("preset", ["paper", "quick"])
 @pytest.mark.parametrize("mask", ["temporal", "spatial", "mixed", "tsformer"])
-def test_a_pretraining_step_stays_on_the_device(new_job, preset, mask):
-    job = new_job(preset=preset)
-    encoder, step = one_step.pretraining(job, mask, **({"layers": 1} if preset == "paper" else {}))
-    assert devices_of_gradients(step, job, encoder) == {"meta"}
+def test_a_pretraining_step_stays_on_the_device(tiny, preset, mask):
+    sizes = {"layers": 1} if preset == "paper" else {}
+    step = steps.pretraining(tiny | sizes | {"preset": preset}, mask)
+    assert devices_of_gradients(step) == {"meta"}
 
 
 @pytest.mark.parametrize("preset", ["small", "quick"])  # each predictor has two forms
 @pytest.mark.parametrize("name", ["gwnet", *CLASSES])
-def test_a_forecasting_step_stays_on_the_device(new_job, preset, name):
-    job = new_job(preset=preset)
+def test_a_forecasting_step_stays_on_the_device(tiny, preset, name):
+    tiny |= {"preset": preset}
     # An encoder's part is the same for every predictor, so most go without.
-    masks = {"gwnet": one_step.MASKS, "step": ["tsformer"]}.get(name, [])
-    flags = {"layers": 1} if preset == "small" or name == "step" else {}
-    encoders = {mask: one_step.pretraining(job, mask, **flags)[0] for mask in masks}
+    masks = {"gwnet": ("temporal", "spatial"), "step": ("tsformer",)}.get(name, ())
+    if masks:
+        sizes = {"layers": 1} if preset == "small" or name == "step" else {}
+        steps.run_command(pretrain.pretrain, tiny | sizes | dict(masks=masks, epochs=0))
     finetune = name == "gwnet" and not OLD_TORCH  # torch 2.5 cannot recompute on the meta device
-    system, step = one_step.forecasting(job, encoders, model=name, finetune=finetune, dropout=0.1)
-    assert devices_of_gradients(step, job, system.model, *system.encoders.values()) == {"meta"}
+    flags = dict(model=name, encoders=masks or ("none",), finetune=finetune, dropout=0.1)
+    system, step = steps.forecasting(tiny | flags)
+    system.tables.clear()
+    assert devices_of_gradients(step, *system.encoders.values()) == {"meta"}
+
+
+def test_a_cpu_cuts_a_step_to_suit_its_cache_and_a_gpu_does_not(gpus):
+    def sizes(device):
+        pieces = Machine({"device": device}).pieces([torch.ones(97)], torch.ones(97), cached=24)
+        return [len(rows) for (rows,), _ in pieces]
+
+    gpus()
+    assert sizes("cuda") == [97] and sizes("cpu") == [20, 20, 19, 19, 19]
 
 
 # ---- Compiling, precision, pieces, and a real GPU ------------------------------------------------
@@ -312,42 +326,9 @@ def test_the_device_and_precision_are_chosen_by_the_hardware(gpus, monkeypatch, 
     gpus(bfloat16=native)
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native, raising=False)
     monkeypatch.setenv("LOCAL_RANK", "1")
-    machine = Machine(Run())
-    assert (str(machine.device), machine.precision) == ("cuda:1", dtype)
-    assert Machine(Run(device="cpu")).precision == ("bfloat16" if native else "float32")
-
-
-def test_pieces_follow_the_cards_memory_or_the_flag(gpus):
-    def pieces(gigabytes, **flags):  # of the paper's step on PEMS08: 4 windows of 170 rows
-        gpus(gigabytes)
-        return len(list(Machine(Run(**flags)).pieces((), torch.ones(4 * 170), 168 * 384)))
-
-    assert [pieces(24), pieces(4), pieces(24, memory=4)] == [1, 3, 3]
-    gpus(24)
-    assert Machine(Run()).scaled(24) > 1000 and Machine(Run(device="cpu")).scaled(24) == 24
-
-
-def test_a_gpu_is_given_many_pieces_before_the_first_is_fetched():
-    machine = Machine(Run(device="cpu"))
-    machine.cuda = True
-    begun = []
-    pieces = machine.share(lambda now: begun.append(now) or now, torch.arange(40), 2, "work")
-    assert next(pieces).tolist() == [0, 1] and len(begun) == 16
-    assert torch.cat(list(pieces)).tolist() == [*range(2, 40)]
-
-
-@pytest.mark.parametrize("preset, trainer", [("small", "script"), ("quick", "general")])
-def test_scale_times_the_trainer_that_users_get(monkeypatch, preset, trainer):
-    timed = []
-
-    def seconds(step, *_):
-        timed.append(step)
-        step()
-        return 1.0
-
-    monkeypatch.setattr(scale, "seconds", seconds)
-    scale.measure(2, 2, 1, scale.Scale(preset=preset, device="cpu"))
-    assert ("script_steps" in timed[1].__module__) == (trainer == "script")
+    machine = Machine({})
+    assert (str(machine.device), machine.dtype) == ("cuda:1", dtype)
+    assert Machine({"device": "cpu"}).dtype == ("bfloat16" if native else "float32")
 
 
 def assert_the_cpu_forecasts_the_same(best, readings):
@@ -364,8 +345,6 @@ def test_the_scripts_on_a_gpu_and_then_on_the_cpu(tmp_path, preset, dtype):
     flags += ["--device", "cuda", "--dtype", dtype, "--epochs", 2, "--steps", 3]
     stage1(*flags)
     stage2(*flags, "--name", "x", "--stride", 100)
-    for file in ("temporal.pt", "spatial.pt", "x/best.pt"):
-        assert torch.load(tmp_path / "run" / file, weights_only=True)["trainer"] == "script"
     assert_the_cpu_forecasts_the_same(tmp_path / "run/x/best.pt", flags[1])
 
 
@@ -374,16 +353,15 @@ def test_the_scripts_on_a_gpu_and_then_on_the_cpu(tmp_path, preset, dtype):
 def test_a_step_of_the_scripts_never_waits_for_the_gpu(tmp_path, monkeypatch, preset):
     watched = []
 
-    def watch_later_steps(steps, label):
-        first, *later = steps
+    def watch_later_steps(numbers, *_):
+        first, *later = numbers
         yield first
         torch.cuda.set_sync_debug_mode("error")  # from here a wait raises
         yield from later
         torch.cuda.set_sync_debug_mode("default")
         watched.append(len(later))
 
-    for script in pretrain, forecast:
-        monkeypatch.setattr(script, "progress", watch_later_steps)
+    monkeypatch.setattr(harness.record, "progress", watch_later_steps)
     flags = [*array_flags(tmp_path, days=8), "--split", "198:1:1", "--preset", preset]
     flags += ["--device", "cuda", "--dtype", "bfloat16", "--epochs", 1, "--steps", 3]
     try:
@@ -402,19 +380,3 @@ def test_on_a_gpu_and_then_on_the_cpu(tmp_path, name, dtype):
     stage1(*flags, *TINY, "--masks", "tsformer", "spatial")
     stage2(*flags, *BRIEF, "--model", name, "--encoders", "tsformer", "spatial", "--name", "x")
     assert_the_cpu_forecasts_the_same(tmp_path / "run/x/best.pt", flags[1])
-
-
-@needs_gpu
-def test_a_step_never_waits_for_the_gpu(tmp_path):
-    job = one_step.simulated_job(tmp_path, 4, 3, preset="paper", device="cuda")
-    encoder, first = one_step.pretraining(job, "temporal")
-    system, second = one_step.forecasting(job, {"temporal": encoder})
-    system.build_cache(job)
-    for step in (first, second):
-        step()
-        torch.cuda.set_sync_debug_mode("error")  # from here a wait raises
-        try:
-            step()
-        finally:
-            torch.cuda.set_sync_debug_mode("default")
-    assert all(p.isfinite().all() for p in system.model.parameters())

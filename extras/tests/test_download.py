@@ -63,4 +63,4 @@ def test_only_absent_files_are_fetched(serve, tmp_path):
     np.savez(tmp_path / "PEMS08/PEMS08.npz", data=np.ones((17856, 170, 3), np.uint8))
     for kind in ("unsized", "absent"):  # by the second time, the server is not needed
         serve(kind)
-        assert data.load(data.DataConfig("PEMS08", str(tmp_path))).graph.sum() == 2
+        assert data.load(data.DataArgs("PEMS08", str(tmp_path))).graph.sum() == 2

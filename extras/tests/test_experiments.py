@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 import torch
 
@@ -14,6 +15,7 @@ from extras.tests.support import (
     TINY,
     array_flags,
     help_text,
+    metrics,
     refusal,
     same_weights,
     stage1,
@@ -31,7 +33,7 @@ def flags(tmp_path):
     return array_flags(tmp_path, sensors=3, days=1)
 
 
-def test_a_predictor_gets_all_that_model_py_offers(flags, monkeypatch, capsys):
+def test_a_predictor_gets_all_that_model_py_offers(flags, monkeypatch):
     prepared, seen = [], []
     monkeypatch.setattr(model.GWNet, "prepare", lambda _, values: prepared.append(values.shape))
 
@@ -45,13 +47,12 @@ def test_a_predictor_gets_all_that_model_py_offers(flags, monkeypatch, capsys):
     monkeypatch.setattr(model.GWNet, "loss", loss)
     stage1(*flags, *TEMPORAL)
     stage2(*flags, *PAPERS, *SLIM, "--encoders", "temporal", "--dtype", "float32")
-    assert "general trainer" not in capsys.readouterr().out
     assert prepared == [(170, 3)]
     assert seen == [(1 + step // 3, step, (8, 3, 8, 8)) for step in range(6)]
 
 
 def test_both_stages_keep_to_a_forks_training_windows(flags, monkeypatch):
-    split, cut_out, seen = data.split_windows, pretrain.cut_out, set()
+    split, cut_out, seen = data.split_windows, pretrain.Encoder.cut_out, set()
 
     def last_third(*arguments):
         train, *others = split(*arguments)
@@ -62,7 +63,7 @@ def test_both_stages_keep_to_a_forks_training_windows(flags, monkeypatch):
         return cut_out(mae, timeline, now, rows)
 
     monkeypatch.setattr(data, "split_windows", last_third)
-    monkeypatch.setattr(pretrain, "cut_out", note)
+    monkeypatch.setattr(pretrain.Encoder, "cut_out", note)
     stage1(*flags, *TEMPORAL)
     assert seen == set(range(118, 148))  # validation's inputs begin at step 159
 
@@ -70,27 +71,24 @@ def test_both_stages_keep_to_a_forks_training_windows(flags, monkeypatch):
 def test_accumulate_never_changes_what_a_step_holds(flags, tmp_path, capsys):
     stage1(*flags, *TEMPORAL, "--tokens", 32, "--accumulate", 4, "--out", tmp_path / "four")
     stage1(*flags, *TEMPORAL, "--tokens", 32, "--accumulate", 40)
-    assert "--accumulate 40 is lowered to 4" in capsys.readouterr().out
+    assert "--accumulate is lowered, since a step has only 4 rows" in capsys.readouterr().out
     assert same_weights(tmp_path / "four/temporal.pt", tmp_path / "run/temporal.pt")
 
 
-@pytest.mark.parametrize("trainer", [[], ["--memory", 1]], ids=["script", "general trainer"])
-def test_a_run_says_what_it_hides_and_what_it_leaves_untrained(flags, capsys, trainer):
-    stage1(*flags, *TEMPORAL, *trainer, "--mask-ratio", 0.1)
+def test_a_run_says_what_it_hides_and_what_it_leaves_untrained(flags, capsys):
+    stage1(*flags, *TEMPORAL, "--mask-ratio", 0.1)
     assert "hiding 1 of 8" in capsys.readouterr().out
     paper = ["--preset", "paper", "--encoders", "temporal", "--stride", 2 * 10**9]
-    stage2(*flags, *PAPERS, *SLIM, *trainer, *paper)
+    stage2(*flags, *PAPERS, *SLIM, *paper, "--curriculum", 6)
     said = capsys.readouterr().out
     assert "temporal encoder: paper, preset small, 2 epochs" in said
-    assert "preset paper is stage 2's only" in said and "leaves 1 of 159 windows" in said
-    assert "steps 2 to 12 are never trained" in said
+    assert "preset paper is stage 2's only" in said and "only 1 of 159 windows" in said
+    assert "reaches only step 1. The later steps are never trained" in said
 
 
-def test_a_flag_of_the_released_encoder_lists_what_else_it_changes(flags, capsys):
-    stage1(*flags, *PAPERS, "--masks", "temporal", "--positions", "learned", "--tokens", 64)
-    assert re.search(
-        r"selects the released.*\n.*--dim 64.*--pre-norm True", capsys.readouterr().out
-    )
+def test_a_presets_curriculum_is_dropped_if_it_would_leave_steps_untrained(flags, tmp_path):
+    stage2(*flags, *ALONE, "--preset", "paper")
+    assert metrics(tmp_path / "run/gwnet-none")["config"]["curriculum"] == 0
 
 
 def test_published_figures_are_shown_only_for_the_published_task():
@@ -106,12 +104,19 @@ def test_metr_las_published_figures_are_by_step(capsys, flags, shown):
     assert bool(re.search(r"published, step 12 +3.40", capsys.readouterr().out)) == shown
 
 
-@pytest.mark.parametrize("stage, leaves", [(stage1, "--positions"), (stage2, "--finetune")])
-def test_help_opens_with_the_scripts_own_flags(stage, leaves):
-    marks = "The run:", "  --preset", "The data:", "reads a table", "  --sheet", "leave the script"
-    about = help_text(stage)
-    places = [about.index(mark) for mark in (*marks, f"  {leaves}")]
-    assert places == sorted(places)
+@pytest.mark.parametrize("stage", [stage1, stage2])
+def test_help_says_which_presets_are_not_the_papers(stage):
+    assert "quick, cpu: our portable encoder, not the paper's" in " ".join(help_text(stage).split())
+
+
+def test_without_a_preset_any_data_trains_the_papers_model(tmp_path, capsys):
+    np.savetxt(tmp_path / "mine.csv", np.nan_to_num(data.simulate(3, 1).values), "%d", ",")
+    brief = ["--data", tmp_path / "mine.csv", "--out", tmp_path, "--epochs", 1, "--steps", 1]
+    stage1(*brief)
+    stage2(*brief)
+    said = capsys.readouterr().out
+    assert said.count("preset small, on") == 2 and said.count("encoder: MaskedAutoencoder") == 2
+    assert "predictor: GWNet" in said
 
 
 @pytest.mark.parametrize(
@@ -121,7 +126,6 @@ def test_help_opens_with_the_scripts_own_flags(stage, leaves):
         (stage1, "--layout bogus", "invalid choice"),
         (stage2, "--name ../x", "no folder within the run's"),
         (stage2, "--name mixed.pt", "kept for the run's own files"),
-        (stage2, "--name ../x --memory 1", "no folder within the run's"),
     ],
 )
 def test_mistakes(flags, tmp_path, capsys, stage, words, cause):

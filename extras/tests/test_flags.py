@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import shutil
-from typing import get_args, get_type_hints
 from unittest import mock
 
 import numpy as np
@@ -14,18 +13,16 @@ import torch
 import data
 import forecast
 import pretrain
-from data import UserError, digest
-from extras.compat.released import ReleasedEncoder
+from data import UserError
 from extras.predictors.gwnet import GraphWaveNet
 from extras.tests.support import help_flags, help_text, stage1, stage2
-from extras.trainer.machine import Run
-from extras.trainer.table_flags import TableFlags
 from harness.arguments import help_text as flag_help
 from harness.arguments import names, spelled
+from harness.checks import TABLE_FLAGS
+from harness.fingerprints import digest
+from harness.run import RunArgs
 
-PRESETS = [name for name in get_args(get_type_hints(Run)["preset"]) if name != "auto"]
-for alike in ("long", "full"):  # they differ from `small` only in numbers, which SIZES overrules
-    PRESETS.remove(alike)
+PRESETS = "small", "paper", "quick"  # the others differ from these only in numbers
 BASE = "--data flow.npy --interval 1h --start-time 2024-01-01 --graph road.npy --epochs 2 --steps 2"
 BASE += " --split 24:1:1"
 # Some hundred runs follow, so each model is as small as can be.
@@ -33,13 +30,11 @@ ENCODER = "--dim 20 --layers 1 --heads 2 --expand 1"  # Muon leaves narrower mat
 SIZES = {
     "paper": f"{ENCODER} --batch 2",
     "quick": "--tokens 64",
-    "cpu": "--tokens 64",
-    "released": f"{ENCODER} --tokens 64 --by-day",
 }
 PREDICTOR = "--channels 4 --skip-width 20 --end-width 20 --mlp-width 20 --batch 8"
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
-    "--out --name --device --compile --resume --overwrite --memory --inspect --predict --score"
+    "--out --name --device --compile --resume --overwrite --inspect --predict --score"
     " --pretrained --eval-only --as-given"
 )
 FOR_STAGE_2 = "graph", "graph_kind", "interval", "start_time"  # stage 1 stores them for it
@@ -75,7 +70,6 @@ VALUES = {
     "--mask-ratio": "0.7",
     "--dim": "16",
     "--heads": "1",
-    "--days": "3",
     "--dropout": "0.25",
     "--dilations": "4 4 3",
     "--optimizer": "adamw",
@@ -91,6 +85,7 @@ VALUES = {
     "--patience": "5",
     "--graph-limit": "2",
     "--accumulate": "2",
+    "--train-share": "0.9",
 }
 # A refusal names its flag. But these give stage 2 other readings than its encoders had.
 OTHER_READINGS = "--data", "--channel", "--interval", "--missing", "--start-time"
@@ -100,8 +95,6 @@ def changed(flag, settings, about):
     """The flag with a value that the run did not have."""
     name = flag[2:].replace("-", "_")
     value = settings.get(name)
-    if flag == "--weeks":  # more than a preset's own would be shortened to the same
-        return [flag, 1 if value else 2]
     if flag in VALUES:
         return [flag, *VALUES[flag].split()]
     if f"--no-{flag[2:]}" in about:
@@ -135,7 +128,7 @@ def inputs(tmp_path_factory):
 @pytest.fixture
 def folder(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path, dirs_exist_ok=True))
-    monkeypatch.setattr("extras.trainer.validation.TOKENS", 512)
+    monkeypatch.setattr("extras.encoders.sampling.TOKENS", 512)
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
     return tmp_path
 
@@ -170,9 +163,9 @@ def on_each_save(look):
 
 @pytest.mark.usefixtures("parse_once")
 @pytest.mark.parametrize("stage", [stage1, stage2])
-@pytest.mark.parametrize("preset", [*PRESETS, "released"])
+@pytest.mark.parametrize("preset", PRESETS)
 def test_a_flag_acts_or_the_run_says_that_it_does_not(folder, capsys, stage, preset):
-    both = f"{BASE} --out run --preset {'quick' if preset == 'released' else preset}"
+    both = f"{BASE} --out run --preset {preset}"
     first = f"{both} {SIZES.get(preset, f'{ENCODER} --tokens 64')}".split()
     base = first if stage is stage1 else f"{both} {PREDICTOR}".split()
     pattern = "*.last.pt" if stage is stage1 else "*/last.pt"
@@ -221,7 +214,7 @@ def test_the_flags_of_tables_get_a_note_on_an_array(folder, capsys):
     said = capsys.readouterr().out
     assert "--sheet has no effect, since the data is not a table" in said
     assert "--batch has no effect, since --tokens" in said and "--steps has no" not in said
-    assert {spelled(name) for name in names(TableFlags)} <= set(help_flags(stage1))
+    assert {spelled(name) for name in TABLE_FLAGS} <= set(help_flags(stage1))
 
 
 @pytest.mark.parametrize(
@@ -234,8 +227,9 @@ def test_help_shows_defaults_and_no_flag_collides_with_torchrun(stage, more):
     ours = help_flags(stage, *more)
     assert ("--channels" in ours) == (more[-1:] in (["gwnet"], ["step"]))  # STEP inherits them
     assert len(ours) > 40 and help_text(stage, *more).count("(default:") == len(ours)
-    classes = [*pretrain.FLAGS, forecast.Forecasting, ReleasedEncoder.Config, GraphWaveNet.Config]
-    texts = {name: flag_help(cls, name, {}) for cls in classes for name in names(cls)}
+    classes = [RunArgs, data.DataArgs, pretrain.PretrainArgs, pretrain.ModelArgs]
+    classes += [forecast.ForecastArgs, GraphWaveNet.Config]
+    texts = {name: flag_help(cls, name, name, {}) for cls in classes for name in names(cls)}
     assert not [name for name, text in texts.items() if text.startswith(" (default")]
     torchruns = get_args_parser()._option_string_actions
     assert not [flag for flag in ours for theirs in torchruns if theirs.startswith(flag)]
@@ -247,7 +241,14 @@ def test_a_predictors_help_shows_its_own_presets_and_the_stages():
     assert "(default: 64; small: " in about  # --units, which is DCRNN's
 
 
-def test_each_departure_selects_our_graph_wavenet():
+def test_each_departure_changes_that_alone():
+    task = forecast.Task(4, 12, 12, 300, 288, 7, 0.0, 1.0, 100)
+    nets = []
+    for kind in forecast.GWNet, GraphWaveNet:
+        torch.manual_seed(0)
+        nets.append(kind(task, kind.Config()))
+    torch.testing.assert_close(*(net.state_dict() for net in nets))
+    torch.testing.assert_close(*(net.learned_graph() for net in nets))
     assert forecast.predictor_class({}) is not GraphWaveNet
     for name in names(GraphWaveNet.Config) - names(forecast.GWNet.Config):
         assert forecast.predictor_class({name: 1}) is GraphWaveNet

@@ -10,6 +10,7 @@ import sys
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
@@ -22,6 +23,7 @@ from extras.tests.support import (
     TINY,
     array_flags,
     copy_core,
+    example,
     metrics,
     needs_real_data,
     python,
@@ -37,7 +39,7 @@ SCRIPT = """
 import sys
 sys.modules.update(dict.fromkeys(["pandas", "h5py", "openpyxl", "pyarrow", "matplotlib", "scipy"]))
 import forecast, pretrain
-pretrain.PUZZLES = 2
+pretrain.VALIDATION_BATCHES = 2
 pretrain.pretrain({first})
 forecast.forecast({second})
 print("ours:", sorted(name for name in sys.modules if name.startswith("extras")))
@@ -63,11 +65,11 @@ def imported_from(folder):
         ):
             importlib.invalidate_caches()
             pretrain, forecast = map(importlib.import_module, ("pretrain", "forecast"))
-            assert folder == pretrain.data.PROJECT
-            pretrain.PUZZLES = 2
-            runs = sys.modules["harness.runs"]
-            digest = runs.code_digest  # parsing is slow, and no test here edits the plumbing
-            runs.code_digest = lambda name: "" if "harness" in name else digest(name)
+            assert folder == sys.modules["harness"].PROJECT
+            pretrain.VALIDATION_BATCHES = 2
+            fingerprints = sys.modules["harness.fingerprints"]
+            for file in folder.glob("harness/*.py"):  # parsing is slow, and no test here edits them
+                fingerprints.PARSED[file] = ast.parse("")
             yield pretrain, forecast
     finally:
         take_out()
@@ -163,7 +165,7 @@ def test_a_moving_average_resumes_and_a_second_group_follows_the_schedule(fork):
     with imported_from(fork) as (_, forecast):
         forecast.forecast([*flags, "unbroken"])
         second_epoch_stops = [range(3), KeyboardInterrupt]
-        stop = mock.patch.object(forecast, "progress", side_effect=second_epoch_stops)
+        stop = mock.patch("harness.record.progress", side_effect=second_epoch_stops)
         with stop, pytest.raises(KeyboardInterrupt):
             forecast.forecast([*flags, "stopped"])
         forecast.forecast([*flags, "stopped", "--resume"])
@@ -189,7 +191,7 @@ import forecast, pretrain
 flags = "--model=stid", "--preset=quick", "--data=my.csv", "--encoders=temproal", "--mlp_width=3"
 for flag in flags:
     try:
-        pretrain.command(lambda: forecast.forecast([flag, "--out=new"]))
+        pretrain.command(lambda: forecast.forecast(["--encoders=none", flag, "--out=new"]))
     except SystemExit as stop:
         print(stop.code)
 pretrain.pretrain(["--help"])
@@ -197,9 +199,9 @@ pretrain.pretrain(["--help"])
     result = python("-c", script, cwd=fork, PYTHONPATH="")
     assert result.stdout.startswith("2\n" * 5) and "--mask-ratio" in result.stdout
     assert "r, the share that is hidden (default: 0.25)" in " ".join(result.stdout.split())
-    assert result.stderr.count("needs the project's extras/ folder") == 4
-    assert "this script has temporal and spatial" in result.stderr
-    assert "--mlp_width=3 is no flag (did you mean --mlp-width?)" in result.stderr
+    assert result.stderr.count("needs the project's extras/ folder") == 3
+    assert "no encoder at new/temproal.pt" in result.stderr
+    assert "--mlp_width=3 is no flag of this command (did you mean --mlp-width?)" in result.stderr
 
 
 def test_without_extras_the_project_passes_its_own_tests(fork):
@@ -233,33 +235,16 @@ def test_without_extras_the_scripts_read_a_benchmark(fork):
     assert re.search(r"historical inertia +34.66", said)
 
 
-# ---- The scripts' store and the general trainer's cache, under a fork ----------------------------
-
-CACHED = [*PAPERS, "--memory", 1]
-both_stores = pytest.mark.parametrize(
-    "flags, files", [(PAPERS, "run/encoded/*"), (CACHED, "run/cache/*.raw")], ids=["store", "cache"]
-)
+# ---- The store, under a fork ---------------------------------------------------------------------
 
 
-@pytest.fixture(scope="module")
-def with_cache(original, tmp_path_factory):
-    folder = shutil.copytree(original[0], tmp_path_factory.mktemp("cached") / "fork")
-    unneeded = shutil.ignore_patterns("tests", "tables", "serve", "portable", "__pycache__")
-    shutil.copytree(ROOT / "extras", folder / "extras", ignore=unneeded)
-    return folder, {"run/cache/*.raw": run(folder, [], CACHED)[1], "run/encoded/*": original[1]}
-
-
-@pytest.fixture
-def cached_fork(with_cache, tmp_path):
-    return shutil.copytree(with_cache[0], tmp_path / "fork")
-
-
-@both_stores
-def test_comments_and_the_predictor_leave_the_cache_valid(with_cache, cached_fork, flags, files):
-    edit(cached_fork / "model.py", "import math\n", "import math  # a remark\n\n")
-    edit(cached_fork / "model.py", ".relu().softmax(0)", ".relu().softmax(0) * 1")
-    said, mae = run(cached_fork, [], flags)
-    assert mae == with_cache[1][files] and "encoding anew" not in said
+def test_comments_the_predictor_and_stage_2_leave_the_store_valid(original, fork):
+    edit(fork / "model.py", "import math\n", "import math  # a remark\n\n")
+    edit(fork / "model.py", ".relu().softmax(0)", ".relu().softmax(0) * 1")
+    edit(fork / "model.py", "return torch.cat(hops, -1)", "return 1 * torch.cat(hops, -1)")
+    edit(fork / "forecast.py", "record.add(loss)", "record.add(1 * loss)")
+    said, mae = run(fork, [])
+    assert mae == original[1] and "encoding anew" not in said
 
 
 @pytest.mark.parametrize(
@@ -268,19 +253,84 @@ def test_comments_and_the_predictor_leave_the_cache_valid(with_cache, cached_for
         ("model.py", "10000 **", "10001 **"),  # too small a change for a comparison to see
         ("model.py", "self.norm = nn.LayerNorm(cfg.dim)", "self.norm = nn.LayerNorm(cfg.dim, 9.0)"),
         ("data.py", "masked_fill_(unknown, math.nan)", "masked_fill_(unknown, 0.0)"),
+        ("data.py", "DAY = 86400", "GAP = 0\nDAY = 86400"),
+        ("pretrain.py", "return (readings - self", "return (readings.nan_to_num() - self"),
     ],
 )
-@both_stores
-def test_the_cache_never_serves_what_other_code_computed(cached_fork, file, old, new, flags, files):
-    edit(cached_fork / file, old, new)
-    said, _ = run(cached_fork, [], flags)
-    assert said.count("encoding anew") == 2 and len(list(cached_fork.glob(files))) == 4
+def test_the_store_never_serves_what_other_code_computed(fork, file, old, new):
+    edit(fork / file, old, new)
+    said, _ = run(fork, [])
+    assert said.count("encoding anew") == 2 and len(list(fork.glob("run/encoded/*"))) == 4
 
 
-def test_unfreezing_the_encoders_in_the_code_trains_them(with_cache, cached_fork):
-    file = cached_fork / "extras/trainer/stage2.py"
-    edit(file, "requires_grad_(stage.finetune)", "requires_grad_(True)")
-    assert run(cached_fork, [], CACHED)[1] != with_cache[1]["run/cache/*.raw"]
+def test_unfreezing_the_encoders_in_the_code_trains_them(original, fork):
+    edit(fork / "forecast.py", "requires_grad_(args.finetune)", "requires_grad_(True)")
+    assert run(fork, [])[1] != original[1]
+
+
+# ---- With extras/ --------------------------------------------------------------------------------
+
+
+@pytest.fixture
+def whole_fork(fork):
+    unneeded = shutil.ignore_patterns("tests", "tables", "weights", "__pycache__")
+    shutil.copytree(ROOT / "extras", fork / "extras", ignore=unneeded)
+    (fork / "mine.py").write_text(example("MyEncoder") + example("MyNet"))
+    np.save(fork / "one.npy", np.load(fork / "flow.npy")[:, :1])
+    return fork
+
+
+KINDS_OF_RUN = [
+    ("pretrain", "--out a --masks temporal mixed tsformer mine.py:MyEncoder --history 48", 4),
+    ("pretrain", "--out b --preset quick --tokens 64", 2),
+    ("pretrain", "--out c --data one.npy --history 48", 1),
+    ("pretrain", "--out d --pretrained a --masks temporal --patience 1", 1),
+    ("forecast", "--out a --encoders temporal mixed myencoder --finetune", 1),
+    ("forecast", "--out a --encoders none --embeddings --patience 1", 1),
+    ("forecast", "--out a --encoders none --curriculum 1 --warm-epochs 1 --name warm", 1),
+    ("forecast", "--out a --encoders temporal --model mine.py:MyNet", 1),
+    ("forecast", "--out a --encoders none --model lags", 1),
+    ("forecast", "--out a --encoders tsformer --model step", 1),
+    ("forecast", "--out b", 1),
+    ("forecast", "--out c --data one.npy", 1),
+    ("forecast", "--out e --pretrained a --encoders temporal", 1),
+]
+
+
+def test_an_edit_to_a_loop_and_a_new_flag_reach_every_kind_of_run(whole_fork, capsys):
+    edit(whole_fork / "pretrain.py", "    seed: int = 0 ", "    mark: str = ''\n    seed: int = 0 ")
+    for script in ("pretrain.py", "forecast.py"):
+        step = "            scaler.step(optimizer)\n"
+        edit(whole_fork / script, step, f"{step}            print(args.mark)\n")
+    brief = "--data flow.npy --interval 5min --split 18:1:1 --epochs 1 --steps 2 --mark edited"
+    with imported_from(whole_fork) as scripts:
+        stages = {script.__name__: getattr(script, script.__name__) for script in scripts}
+        for stage, flags, models in KINDS_OF_RUN:
+            stages[stage](f"{brief} {flags}".split())
+            assert capsys.readouterr().out.splitlines().count("edited") == 2 * models, flags
+
+
+def test_a_study_computes_anew_only_the_stage_that_was_edited(whole_fork):
+    def study(*more):
+        brief = ["--stage1=--epochs 1 --steps 1", "--stage2=--epochs 1 --steps 1"]
+        with imported_from(whole_fork):
+            ablate = importlib.import_module("extras.ablate")
+            ablate.main(["encoders", "--only", "temporal", *DATA, *brief, *more])
+        return {path: path.stat().st_mtime_ns for path in (encoder, result)}
+
+    encoder = whole_fork / "run/seed0/temporal.pt"
+    result = whole_fork / "run/seed0/gwnet-temporal/best.pt"
+    before = study()
+    for old, new, redone in [
+        ("relu().softmax(0)", "abs().softmax(0)", [result]),
+        ("10000 **", "100 **", [encoder, result]),
+    ]:
+        edit(whole_fork / "model.py", old, new)
+        with pytest.raises(ValueError, match=r"other code \(model.py"):
+            study()
+        after = study("--overwrite")
+        assert [path for path in after if after[path] != before[path]] == redone
+        before = after
 
 
 # ---- The layout ----------------------------------------------------------------------------------
@@ -298,7 +348,7 @@ def imports(path):
 def test_imports_run_one_way():
     assert sorted(path.name for path in ROOT.glob("*.py")) == sorted([*CORE, "test_all.py"])
     assert not imports(ROOT / "model.py") & {"data", "pretrain", "forecast", "harness", "extras"}
-    assert not imports(ROOT / "data.py") & {"model", "pretrain", "forecast", "harness", "extras"}
+    assert not imports(ROOT / "data.py") & {"model", "pretrain", "forecast", "extras"}
     assert not imports(ROOT / "pretrain.py") & {"forecast", "extras"}
     for name in ("forecast.py", "test_all.py"):
         assert "extras" not in imports(ROOT / name), name
@@ -306,25 +356,7 @@ def test_imports_run_one_way():
         assert not imports(path) & {"pretrain", "forecast", "extras"}, path
 
 
-def test_the_core_asks_extras_by_name_for_these_alone():
-    asked = {
-        (path.name, module)
-        for path in [*map(ROOT.joinpath, CORE), *ROOT.glob("harness/*.py")]
-        for module in re.findall(r'outside\(\s*"([\w.]+)"', path.read_text("utf-8"))
-    }
-    assert asked == {
-        ("data.py", "extras.sources.download"),
-        ("data.py", "extras.trainer.sources"),  # to read a table
-        ("data.py", "extras.sources.clock"),  # or a calendar in an array's channels
-        ("arguments.py", "extras.trainer.sources"),  # and its flags
-        ("pretrain.py", "extras.trainer.stage1"),  # the ways out
-        ("forecast.py", "extras.trainer.stage2"),
-        ("forecast.py", "extras.serve.predict"),
-        ("data.py", "extras.compat"),  # for released names and modules
-        ("__init__.py", "extras.compat.modules"),
-    }
-
-
 def test_the_top_of_extras_has_only_commands():
     for path in ROOT.glob("extras/[!_]*.py"):
-        assert '__name__ == "__main__"' in path.read_text("utf-8"), path
+        is_command = '__name__ == "__main__"' in path.read_text("utf-8")
+        assert is_command or path.name == "migrations.py", path

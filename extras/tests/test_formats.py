@@ -11,10 +11,9 @@ from scipy import sparse
 from scipy.io import savemat
 
 import data
-from data import DataArgs, UserError
+from data import DataArgs, UserError, load
 from extras.sources.readers import _read_in_memory
 from extras.tests.support import PAPERS, SLIM, TINY, refusal, stage1, stage2, stopped_in_epoch
-from extras.trainer.sources import DataConfig, load
 
 TIMES = pd.date_range("2024-02-07", periods=120, freq="h")  # from a Wednesday on
 FLOW = np.random.default_rng(0).poisson(50, (120, 6)).astype(np.float32)
@@ -32,7 +31,7 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def read(path, **flags):
-    return load(DataConfig(str(path), **flags))
+    return load(DataArgs(str(path), **flags))
 
 
 def read_table(table, **flags):
@@ -158,7 +157,7 @@ def test_each_channel_is_a_series_with_its_sensors_roads():
     series = data.load(DataArgs("x.npy", graph="road.npy", channel=("0", "1")))
     assert_read(series, BOTH.reshape(120, 12), PAIRS)
     np.testing.assert_array_equal(series.graph, np.eye(12, k=2))
-    assert_read(_read_in_memory(BOTH, DataConfig(channel=(0, 1))), series.values, PAIRS)
+    assert_read(_read_in_memory(BOTH, DataArgs(channel=(0, 1))), series.values, PAIRS)
     with pytest.raises(UserError, match="--channel 2: .* 0 to 1"):
         read("x.npy", channel=("0", "2"))
 

@@ -7,6 +7,7 @@ import pytest
 import data
 from extras.sources import graphs
 from extras.tests.support import REAL, needs_real_data
+from harness.reading import read_graph
 
 IDS = ["30", "10", "20", "40"]
 WEIGHTS = np.array([[1, 0.5, 0, 0], [0, 1, 0.25, 0], [0, 0, 1, 0.75], [0, 0, 0, 1]], np.float32)
@@ -19,7 +20,7 @@ EDGES = "from,to,cost\n30,10,5.5\n10,20,7\n20,40,1\n"
 def read(tmp_path):
     def read(content, name="graph.csv", ids=IDS, **flags):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return data.read_graph(tmp_path / name, ids, data.DataConfig(**flags))
+        return read_graph(tmp_path / name, ids, data.DataArgs(**flags))
 
     return read
 
@@ -122,12 +123,12 @@ def test_refusals(read, content, cause):
     "name, sensors, edges", [("PEMS03", 358, 546), ("PEMS04", 307, 340), ("PEMS07", 883, 866)]
 )
 def test_published_edge_lists(name, sensors, edges):
-    path, cfg, ids = REAL / "graphs" / f"{name}.csv", data.DataConfig(), [*map(str, range(sensors))]
-    graph = data.read_graph(path, ids, cfg)
+    path, cfg, ids = REAL / "graphs" / f"{name}.csv", data.DataArgs(), [*map(str, range(sensors))]
+    graph = read_graph(path, ids, cfg)
     assert graph.sum() == 2 * edges and np.array_equal(graph, graphs.read_graph(path, ids, cfg))
     if name == "PEMS03":
         stations = path.with_suffix(".txt").read_text().split()
-        assert np.array_equal(graph, data.read_graph(path, stations, cfg))
+        assert np.array_equal(graph, read_graph(path, stations, cfg))
         assert graph[stations.index("317842"), stations.index("318711")] == 1
 
 
@@ -135,6 +136,6 @@ def test_published_edge_lists(name, sensors, edges):
 def test_published_pickle():
     path = REAL / "graphs/adj_mx_METR-LA.pkl"
     ids = (REAL / "los-loop/los_speed.csv").read_text().split("\n", 1)[0].strip().split(",")
-    graph = data.read_graph(path, ids, data.DataConfig())
+    graph = read_graph(path, ids, data.DataArgs())
     assert np.count_nonzero(graph) == 1722
-    assert np.array_equal(data.read_graph(path, ids[::-1], data.DataConfig()), graph[::-1, ::-1])
+    assert np.array_equal(read_graph(path, ids[::-1], data.DataArgs()), graph[::-1, ::-1])

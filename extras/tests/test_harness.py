@@ -8,13 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch import nn
 
 import data
+from data import DataArgs, load
 from extras.tests.support import PAPERS, TINY, array_flags, metrics, refusal, stage1, stage2
-from extras.trainer import console
-from extras.trainer.muon import Muon
-from extras.trainer.sources import DataConfig, load
+from harness import messages
 from harness.arguments import layered
 from harness.arrays import GrowingArrays
 
@@ -43,8 +41,19 @@ MISTAKES = [
     (stage1, "--data huge.npy", "sensor 1 reads 1e+36 at step 7"),
     (stage1, "--dim 30", "multiple"),
     (stage1, "--device cuda:99", "not available"),
-    (stage1, "--device mps", "only the CPU and CUDA"),
-    (stage1, "--no-such-flag", "unrecognized"),
+    (stage1, "--device mps", "Apple's GPU"),
+    (stage1, "--no-such-flag", "is no flag"),
+    (stage1, "--masks temproal", "choose temporal"),
+    (stage1, "--preset fast", "choose small, long, full, paper, quick, cpu"),
+    (stage1, "--preset quick --dim 32", "--dim is no setting of this run's portable encoder"),
+    (stage1, "--train-share 0", "--train-share 0.0 is no share"),
+    (stage1, "--train-share 10", "--train-share 10.0 is no share"),
+    (stage1, "--train-share 0.001", "too few"),
+    (stage1, "--pretrained nowhere", "--pretrained nowhere is no folder"),
+    (stage1, "--masks nowhere.py:Mine", "no such Python file"),
+    (stage1, "@nowhere.txt", "nowhere.txt"),
+    (stage2, "--encoders none --finetune-lr 0.1", "--finetune: add"),
+    (stage2, "--finetune --finetune-lr 0", "above 0"),
     (stage2, "", "run pretrain.py"),
     (stage2, "--horizon 0", "out of range"),
     (stage2, "--interval 0s", "no interval"),
@@ -80,51 +89,43 @@ def test_mistakes_with_an_earlier_run(tmp_path, capsys):
     stage2(*flags, *PAPERS)
     np.save(tmp_path / "other.npy", data.simulate(5, 4, seed=1).values)
     assert "other data" in refusal(capsys, stage2, *flags, "--data", tmp_path / "other.npy")
-    assert "validation steps" in refusal(capsys, stage2, *flags, "--split", "2:4:4")
-    assert "mask_ratio 0.25" in refusal(capsys, stage2, *flags, "--mask-ratio", 0.5)
+    assert "has seen steps that are scored" in refusal(capsys, stage2, *flags, "--split", "2:4:4")
     assert "--overwrite" in refusal(capsys, stage1, *flags, *TINY)
     assert "--overwrite" in refusal(capsys, stage2, *flags, *PAPERS)
 
 
 def test_a_notice_survives_an_output_that_lacks_its_letters(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(output := io.BytesIO(), "cp1252"))
-    console.say("Süd, 北")
+    messages.say("Süd, 北")
     assert output.getvalue().decode("cp1252").strip() == r"Süd, \u5317"
 
 
 def test_progress_is_plain_lines_off_a_terminal(monkeypatch, capsys):
     clock = iter(range(0, 10**4, 40))
     monkeypatch.setattr(time, "monotonic", lambda: next(clock))
-    assert list(console.progress(range(2), "work")) == [0, 1]
+    assert list(messages.progress(range(2), "work")) == [0, 1]
     assert capsys.readouterr().out == "  work: 1/2, 1:20 left\n  work: 2/2, 0:00 left\n"
+    list(messages.progress(range(2), "work", repeats=30))
+    assert "1/2, 1:20 left, about 1:21:20 for the whole stage" in capsys.readouterr().out
 
 
 def test_arrays_of_any_kind(tmp_path, capsys):
     values = np.arange(24).reshape(4, 3, 2)
     np.savez(tmp_path / "a.npz", data=values.astype(">i2"))
-    series = load(DataConfig(str(tmp_path / "a.npz"), channel="1", missing="3"))
+    series = load(DataArgs(str(tmp_path / "a.npz"), channel="1", missing="3"))
     assert np.array_equal(
         series.values, np.where(values == 3, np.nan, values)[..., 1], equal_nan=True
     )
     assert (
-        load(DataConfig(str(tmp_path / "a.npz"))).values[0, 0] == 0
+        load(DataArgs(str(tmp_path / "a.npz"))).values[0, 0] == 0
     )  # a reading, unless --missing 0
     assert capsys.readouterr().out.count("has 2 channels. The first is read: see --channel") == 1
-
-
-def test_muon_takes_near_orthogonal_steps():
-    weight = nn.Parameter(torch.zeros(48, 24))
-    weight.grad = torch.randn(48, 24) * torch.logspace(-1, 0, 24)
-    Muon([weight], {"lr": 1 / (0.2 * 48**0.5), "weight_decay": 0.0}).step()
-    assert (torch.linalg.svdvals(weight.detach()) - 1).abs().max() < 0.35 and (
-        weight * weight.grad
-    ).sum() < 0
 
 
 def test_a_presets_history_is_shortened_with_a_notice(tmp_path, capsys):
     stage1(*array_flags(tmp_path, days=1), *PAPERS, "--masks", "temporal")
     said = capsys.readouterr().out
-    assert "shortened" in said and ", 120, 1), in patches of 12 steps" in said
+    assert "shortened" in said and "120 steps of history in patches of 12" in said
 
 
 def test_a_preset_entry_applies_if_all_its_words_do():
@@ -143,12 +144,11 @@ def test_growing_arrays_equal_whole_ones(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
 
 
-def test_pairs_thin_training_and_the_cache_but_never_the_test(tmp_path):
+def test_pairs_thin_training_and_the_store_but_never_the_test(tmp_path):
     flags = array_flags(tmp_path)
     stage1(*flags, *TINY, "--masks", "temporal")
     stage2(*flags, *PAPERS, "--encoders", "temporal", "--pairs", 150, "--stride", 1, "--name", "x")
-    (cache,) = (tmp_path / "run/cache").glob("*.raw")
-    assert cache.stat().st_size == (30 + 10) * 5 * 8 * 2
+    assert sum(len(np.load(path)) for path in tmp_path.glob("run/encoded/*/*.npy")) == 30 + 10
     assert len(np.load(tmp_path / "run/x/test.npz")["target"]) == 226
 
 

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data import UserError
+from data import DataArgs, UserError
 from extras.install import optional
 from extras.sources.inspect_data import inspect
-from extras.trainer.sources import DataConfig
 
 
 @pytest.fixture
@@ -17,7 +16,7 @@ def cfg(tmp_path):
     times = pd.date_range("2024-05-13", periods=40, freq="h")
     table = pd.DataFrame({"=A": [np.nan] * 10 + [3466884] * 30, "$dead^$": np.nan}, times)
     table.to_csv(tmp_path / "sensors.csv")
-    return DataConfig(str(tmp_path / "sensors.csv"))
+    return DataArgs(str(tmp_path / "sensors.csv"))
 
 
 def test_rows_gaps_and_picture(cfg, tmp_path, capsys):
@@ -39,6 +38,6 @@ def test_the_readings_are_not_replaced(cfg, tmp_path):
 
 def test_without_matplotlib_there_is_only_no_picture(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(optional, "find_spec", lambda name: None)
-    inspect(DataConfig(), tmp_path)
+    inspect(DataArgs(), tmp_path)
     assert "pip install matplotlib" in capsys.readouterr().out
     assert [path.name for path in tmp_path.iterdir()] == ["sensors.csv"]

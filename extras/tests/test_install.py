@@ -6,13 +6,7 @@ from functools import partial
 from extras.tests.support import PAPERS, ROOT, TINY, array_flags, python
 
 EVERY_IMPORT = """
-from stdmae.model import Autoencoder
-from stdmae.pretrain import Training, say
-import stdmae.extras.readers
-from stdmae.extras import cache
-from stdmae.extras.released import History
-
-import pkgutil
+import pkgutil, stdmae
 for module in pkgutil.walk_packages(stdmae.__path__, "stdmae."):
     __import__(module.name)
 """
@@ -27,6 +21,8 @@ def install(tmp_path, target):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0].split("-")[0] for name in names} == {"stdmae"}
     assert not [name for name in names if "/tests/" in name]
+    shipped = {f"stdmae/{path.relative_to(ROOT)}" for path in ROOT.glob("extras/weights/**/*.*")}
+    assert target != "wheel" or shipped <= set(names)
     offline = ["--no-deps", "--no-index", "--no-compile"]
     python("-m", "pip", "install", *offline, "--target", site, wheel, cwd=tmp_path)
     work.mkdir()
@@ -41,7 +37,7 @@ def test_an_edit_reaches_an_editable_install(tmp_path):
         file.write("EDITED = 'after the install'\n")
     compileall.compile_file(source / "pretrain.py", quiet=1)  # as a run in the checkout does
     script = (
-        "from stdmae import model, pretrain; import stdmae.extras.readers\n"
+        "from stdmae import model, pretrain; import stdmae.extras.compare\n"
         "assert pretrain.MaskedAutoencoder is model.MaskedAutoencoder\n"
         "print(model.EDITED)"
     )

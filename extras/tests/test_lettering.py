@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from matplotlib import font_manager
 
+from data import DataArgs
 from extras.plots.lettering import legible, legible_ids
 from extras.sources.inspect_data import inspect
-from extras.trainer.sources import DataConfig
 
 SHIPPED = Path(matplotlib.get_data_path(), "fonts", "ttf")
 ONLY_IN_STIX = "の"
@@ -36,5 +36,5 @@ def test_a_picture_lacks_no_letter(tmp_path):
     pd.DataFrame({"青葉線": range(0, 90, 10), ONLY_IN_STIX: 7}, days).to_csv(tmp_path / "線.csv")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Glyph")
-        inspect(DataConfig(str(tmp_path / "線.csv")), tmp_path)
+        inspect(DataArgs(str(tmp_path / "線.csv")), tmp_path)
     assert (tmp_path / "data.png").read_bytes().startswith(b"\x89PNG")

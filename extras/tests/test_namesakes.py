@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from extras.predictors import CLASSES, find
+from data import DataArgs
+from extras.predictors import CLASSES, find, presets
 from extras.serve.flags import Serving
-from extras.tests.releases import FOLDERS
 from extras.tests.support import (
     TINY,
     array_flags,
@@ -21,15 +21,12 @@ from extras.tests.support import (
     stage2,
     stopped_in_epoch,
 )
-from extras.trainer import namesakes
-from extras.trainer.machine import Run
-from extras.trainer.optimizer import Schedule
-from extras.trainer.sources import DataConfig
-from extras.trainer.stage2 import Forecasting
+from forecast import ForecastArgs
 from harness.arguments import names, spelled
+from harness.run import RunArgs
 
-OURS = DataConfig, Run, Forecasting, Schedule, Serving
-LATER = sorted(names(*OURS) - namesakes._SHARED)
+OURS = DataArgs, RunArgs, ForecastArgs, Serving
+LATER = sorted(names(*OURS) - set(presets.SHARED.split()))
 PREDICTOR = """
 import json
 from dataclasses import asdict, dataclass
@@ -80,20 +77,16 @@ def seen():
 
 
 def as_a_release_stored(path):
+    """With one value for a name: the predictor's."""
     saved = torch.load(path, weights_only=True)
     config = saved["config"]
-    saved["config"] = {name: x for name, x in config.items() if not name.startswith("stdmae.")}
-    del saved["trainer"]
-    torch.save(saved, path)
+    theirs = {name[7:]: config.pop(name) for name in list(config) if name.startswith("Config.")}
+    torch.save(saved | {"format": 2, "config": config | theirs}, path)
 
 
-def test_the_shared_names_are_the_first_releases_and_our_predictors_take_no_other():
-    released = json.loads((FOLDERS["46a868d"] / "flags.json").read_text())
-    assert set(map(spelled, namesakes._SHARED)) == set.intersection(
-        *(set(released[model].split()) for model in ("gwnet", *CLASSES))
-    )
-    assert {"period", "level", "score", "memory", "stride", "pretrained", "at"} <= set(LATER)
-    assert not any(namesakes._taken(find(name).Config, *OURS) for name in ("gwnet", *CLASSES))
+def test_our_predictors_take_no_name_of_a_flag():
+    assert {"period", "level", "score", "stride", "pretrained", "at"} <= set(LATER)
+    assert not any(presets.namesakes(find(name)) for name in ("gwnet", *CLASSES))
 
 
 @pytest.mark.parametrize("default, value", [(3, 12), ("a", "b"), (False, True)])
@@ -113,7 +106,7 @@ def test_every_later_name_stays_the_predictors(flags, capsys, default, value):
     assert same_weights("run/plain/last.pt", "run/own/last.pt")  # none of ours has acted
     stored = torch.load("run/own/best.pt", weights_only=True)
     for config in stored["config"], metrics(Path("run/own"))["config"]:
-        assert {name: config[name] for name in LATER} == wanted
+        assert {name: config[f"Config.{name}"] for name in LATER} == wanted
 
     stage2("--predict", "run/own/best.pt", *RECENT[:-1], *NET, *typed)
     assert seen() == wanted and len(Path("forecast.csv").read_text().splitlines()) == 13
@@ -130,19 +123,19 @@ def test_a_changed_one_is_refused_on_resume_and_help_shows_the_predictors(flags,
 
 
 def test_a_presets_value_stays_ours(flags, monkeypatch, capsys):
-    monkeypatch.setattr("extras.trainer.stage2.STAGE_PRESETS", {"small": dict(pairs=100, batch=8)})
+    monkeypatch.setitem(presets.ANY_PREDICTOR, "small", dict(pairs=100, batch=8))
     write_predictor(pairs=7)
     with stopped_in_epoch(2):
         stage2(*flags)
-    monkeypatch.setattr("extras.trainer.stage2.STAGE_PRESETS", {})
+    monkeypatch.setitem(presets.ANY_PREDICTOR, "small", {})
     stage2(*flags, "--resume")
-    assert seen() == dict(pairs=7) and capsys.readouterr().out.count("--pairs 100: 50 train") == 2
+    assert seen() == dict(pairs=7)
+    assert len(torch.load("run/Net-none/last.pt", weights_only=True)["windows"]["train"]) == 50
 
 
 def test_a_stored_run_with_one_value_for_a_name_resumes_and_forecasts(flags):
     own = dict(stride="wide", mix_hours=3, pretrained=True, period=12, validate_first=True)
     write_predictor(**own)
-    stage2(*flags, "--name", "whole")
     with stopped_in_epoch(2):
         stage2(*flags, "--name", "old")
     for file in "run/old/best.pt", "run/old/last.pt":
@@ -150,13 +143,17 @@ def test_a_stored_run_with_one_value_for_a_name_resumes_and_forecasts(flags):
     stage2("--predict", "run/old/best.pt", *RECENT, *NET)
     assert seen() == own
     stage2(*flags, "--name", "old", "--resume")
-    assert seen() == own and same_weights("run/whole/last.pt", "run/old/last.pt")
+    assert seen() == own and torch.load("run/old/last.pt", weights_only=True)["finished"]
 
 
 def test_a_run_whose_finetune_went_to_both_still_opens(flags):
     stage1(*flags[:10], *TINY, "--masks", "temporal")
     write_predictor(units=1)
     stage2(*flags, "--encoders", "temporal", "--finetune", "--name", "old")
+    saved = torch.load("run/old/best.pt", weights_only=True)
+    config = saved["config"] | dict(score="", dark=0.0, level=0.0)
+    encoders = {name: encoder | {"format": 2} for name, encoder in saved["encoders"].items()}
+    torch.save(saved | {"format": 2, "config": config, "encoders": encoders}, "run/old/best.pt")
     write_predictor(finetune=False)
     stage2("--predict", "run/old/best.pt", *RECENT, *NET)
     assert seen() == dict(finetune=True)

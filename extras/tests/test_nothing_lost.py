@@ -25,12 +25,10 @@ import pretrain
 from data import UserError
 from extras.tests.support import (
     PAPERS,
-    ROOT,
     SLIM,
     TINY,
     array_flags,
     metrics,
-    python,
     refusal,
     same_weights,
     stage1,
@@ -42,10 +40,6 @@ NAME = "gwnet-temporal-spatial"
 RANDOM = ["--dropout", "0.2", "--layers", "1"]
 
 
-TRAINERS = {"script": [], "harness": ["--memory", "1"]}  # a flag that only the general one has
-general_trainer = pytest.mark.parametrize("trainer", ["harness"], indirect=True)
-
-
 def first(flags, *more):
     stage1(*flags, *TINY, *RANDOM, *more)
 
@@ -54,23 +48,18 @@ def second(flags, *more):
     stage2(*flags, *PAPERS, *SLIM, *RANDOM[:2], *more)
 
 
-@pytest.fixture(scope="module", params=TRAINERS)
-def trainer(request):
-    return request.param
-
-
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory, trainer):
+def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    flags = array_flags(folder, sensors=3, days=2) + TRAINERS[trainer]
+    flags = array_flags(folder, sensors=3, days=2)
     first(flags)
     second(flags)
     return folder / "run"
 
 
 @pytest.fixture
-def flags(tmp_path, trainer):
-    return array_flags(tmp_path, sensors=3, days=2) + TRAINERS[trainer]
+def flags(tmp_path):
+    return array_flags(tmp_path, sensors=3, days=2)
 
 
 @pytest.fixture
@@ -118,22 +107,6 @@ def test_a_stop_before_any_write_resumes_to_the_same_bits(unbroken, flags, tmp_p
     assert_same(tmp_path / "run", unbroken)
 
 
-@general_trainer
-def test_a_kill_while_the_cache_is_half_built(unbroken, run, flags):
-    shutil.rmtree(run / "cache")
-    shutil.rmtree(run / NAME)
-    kill = "import os, forecast, extras.trainer.cache as cache\n"
-    kill += "cache.dump = lambda _, file: (file.write(b'half'), file.flush(), os._exit(9))\nforecast.main()"
-    assert (
-        python("-c", kill, *flags, *PAPERS, *SLIM, *RANDOM[:2], cwd=ROOT, check=False).returncode
-        == 9
-    )
-    assert [path.read_bytes() for path in run.glob("cache/.*.tmp")] == [b"half"]
-    second(flags, "--resume")
-    assert_same(run, unbroken)
-    assert not list(run.glob("cache/.*.tmp"))
-
-
 def test_ctrl_c_says_how_to_resume_and_an_unfinished_encoder_is_not_used(flags, capsys):
     with stopped_in_epoch(2):
         with pytest.raises(SystemExit) as stop:
@@ -158,27 +131,11 @@ def test_resume_reports_a_finished_run_and_refuses_a_changed_one(run, flags, tmp
 
 
 @pytest.mark.parametrize("name, was", [("window", None), ("masks", 2)])
-def test_any_setting_of_a_users_predictor_is_a_change(tmp_path, name, was):
-    last = {"kind": "forecaster", "log": [], "config": {"fingerprint": "a", name: was}}
-    files = [tmp_path / "best.pt", tmp_path / "last.pt"]
-    assert harness.resuming.may_resume(last, files, last["config"])
-    with pytest.raises(UserError, match=f"{name} .was {was}"):
-        harness.resuming.may_resume(last, files, last["config"] | {name: 3})
-
-
-@general_trainer
-def test_the_cache_is_reused_and_cannot_go_stale(run, flags):
-    caches = {path: path.stat().st_mtime_ns for path in run.glob("cache/*.raw")}
-    second(flags, "--name", "again")
-    assert len(caches) == 2 and caches == {
-        path: path.stat().st_mtime_ns for path in run.glob("cache/*.raw")
-    }
-    first(flags, "--overwrite", "--masks", "temporal", "--seed", 1)
-    second(flags, "--overwrite")
-    assert (
-        len(list(run.glob("cache/*.raw"))) == 3
-        and metrics(run / NAME)["val"] != metrics(run / "again")["val"]
-    )
+def test_any_setting_of_a_users_predictor_is_a_change(unbroken, name, was):
+    last = torch.load(unbroken / NAME / "last.pt", weights_only=True)
+    last["config"][name] = was
+    assert not harness.resuming.changes(last, {name: was})
+    assert harness.resuming.changes(last, {name: 3}) == [f"--{name} (was {was})"]
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(unbroken, run, flags, monkeypatch, capsys):
@@ -187,17 +144,16 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(unbroken, run, flags, monk
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(torch, "save", full)
-    assert "No space left" in refusal(capsys, second, flags, "--overwrite")
+    assert "the disk is full" in refusal(capsys, second, flags, "--overwrite")
     assert_same(run, unbroken)
     assert not list(run.rglob("*.tmp"))
 
 
-@general_trainer
-def test_a_cache_that_cannot_fit_is_refused_at_once(run, flags, monkeypatch, capsys):
-    shutil.rmtree(run / "cache")
+def test_a_store_that_cannot_fit_is_refused_at_once(run, flags, monkeypatch, capsys):
+    shutil.rmtree(run / "encoded")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
     assert "1.0 kB are free" in refusal(capsys, second, flags, "--overwrite")
-    assert (run / NAME / "metrics.json").exists() and not list(run.glob("cache/*.raw"))
+    assert (run / NAME / "metrics.json").exists() and not list(run.glob("encoded/*/*"))
 
 
 def test_nan_stops_the_run_and_keeps_the_best(run, flags, monkeypatch):
@@ -213,7 +169,7 @@ def test_nan_stops_the_run_and_keeps_the_best(run, flags, monkeypatch):
 
 
 def test_a_second_run_keeps_off_the_first_ones_files(run, flags, capsys):
-    with pretrain.lock(run / "spatial.pt"), pretrain.lock(run / NAME / "best.pt"):
+    with harness.disk.claim(run / "spatial.pt"), harness.disk.claim(run / NAME / "best.pt"):
         assert "another run" in refusal(capsys, first, flags, "--overwrite")
         assert "another run" in refusal(capsys, second, flags, "--overwrite")
         second(flags, "--name", "beside")
@@ -230,7 +186,7 @@ def test_bad_checkpoints(run, flags, capsys):
         (b"", "damaged"),
         ({"state_dict": {}}, "no stdmae checkpoint"),
         ({"format": 1, "kind": "forecaster", "code": Path("x")}, "no stdmae checkpoint"),
-        (saved | {"format": 3}, "upgrade"),
+        (saved | {"format": 4}, "upgrade"),
         ((run / "temporal.pt").read_bytes(), "encoder"),
     ]:
         best.write_bytes(content) if isinstance(content, bytes) else torch.save(content, best)
@@ -248,18 +204,17 @@ def test_resume_keeps_the_runs_settings_when_the_preset_has_changed(
         assert same_weights(tmp_path / "run" / file, unbroken / file)
 
 
-def test_what_a_checkpoint_holds(unbroken, trainer):
-    """docs/runs.md lists these. Taking one away needs a new FORMAT, and a way to read the old."""
+def test_what_a_checkpoint_holds(unbroken):
+    """docs/reference.md lists these. Taking one away needs a new FORMAT, and a way to read the old."""
     encoder = torch.load(unbroken / "temporal.pt", weights_only=True)
     best, last = (
         torch.load(unbroken / NAME / name, weights_only=True) for name in ("best.pt", "last.pt")
     )
-    always = {"format", "kind", "weights", "config", "data", "task", "preset", "trainer", "code"}
+    always = {"format", "kind", "weights", "config", "data", "task", "preset", "seen", "code"}
     always |= {"accumulate", "machine"}
-    assert set(encoder) - {"ids", "zone"} == {*always, "masks"} and encoder["trainer"] == trainer
-    assert set(best) == {*always, "ids", "zone", "encoders"} and best["format"] == 2
-    states = {"optimizer", "scaler"} if trainer == "script" else {"states"}
-    assert set(last) == {*best, *states, "log", "losses", "finished"}
+    assert set(encoder) == {*always, "masks"}
+    assert set(best) == {*always, "ids", "zone", "encoders"} and best["format"] == 3
+    assert set(last) == {*best, "optimizer", "scaler", "windows", "log", "losses", "finished"}
     assert best["encoders"]["temporal"]["config"] == encoder["config"]
 
 
@@ -350,8 +305,7 @@ def test_another_machines_precision_is_no_change(flags, tmp_path, monkeypatch, c
         monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda n=native: n, False)
         first(flags, "--resume", "--overwrite")
         second(flags, "--resume", "--overwrite")
-    _, again = capsys.readouterr().out.split("in bfloat16")  # stage 1 stays in float32
-    assert "epoch 1:" not in again and (tmp_path / "run/temporal.pt").exists()
+        assert ("epoch 1:" in capsys.readouterr().out) != native
 
 
 def test_torchs_own_report_of_a_full_disk_is_one_and_no_other_error_is(tmp_path):

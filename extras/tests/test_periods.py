@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from data import Series, UserError
+from data import DataArgs, Series, UserError, load
 from extras.portable.periods import Period, find_period
 from extras.tests.support import REAL, needs_real_data
-from extras.trainer.sources import DataConfig, load
 
 
 def network(day=48, weekdays=7, weeks=4, sensors=6, level=200.0, seed=0):
@@ -117,5 +116,5 @@ def test_the_flag_overrules_all():
     [("networks/beijing.npz", "10min", (108, 540)), ("networks/montevideo.npz", "", (24, 168))],
 )
 def test_real_networks(file, interval, period):
-    series = load(DataConfig(str(REAL / file), interval=interval))
+    series = load(DataArgs(str(REAL / file), interval=interval))
     assert find_period(series, len(series.values) * 59 // 100, ()) == period

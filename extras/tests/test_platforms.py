@@ -7,17 +7,16 @@ from pathlib import Path
 import pytest
 import torch
 
-import harness.devices
+import harness.processes
 from data import UserError
 from extras.tests.support import PAPERS, ROOT, TINY, array_flags, python, refusal, stage1, stage2
-from extras.trainer import locks
-from extras.trainer.machine import Machine, Run
+from harness.devices import Machine
 from harness.messages import command
 
 
-@pytest.fixture(params=[[], ["--memory", 1]], ids=["script", "general trainer"])
-def flags(tmp_path, request):
-    brief = [*TINY, "--masks", "temporal", *request.param]
+@pytest.fixture
+def flags(tmp_path):
+    brief = [*TINY, "--masks", "temporal"]
     return [*array_flags(tmp_path, sensors=2, days=2), *brief]
 
 
@@ -32,30 +31,9 @@ def test_a_disk_without_locks_gets_a_note(flags, tmp_path, monkeypatch, capsys, 
         sqlite3, "connect", lambda file, **more: connect(file, factory=Lockless, **more)
     )
     stage1(*flags)
-    stage2("--out", tmp_path / "run", *PAPERS, "--encoders", "temporal", "--memory", 1)
-    assert capsys.readouterr().out.count("has no file locks") == 3
+    stage2("--out", tmp_path / "run", *PAPERS, "--encoders", "temporal")
+    assert capsys.readouterr().out.count("has no file locks") == 2
     assert (tmp_path / "run/gwnet-temporal/metrics.json").exists()
-
-
-def test_waiting_for_a_lock_is_said_and_hears_ctrl_c(tmp_path, monkeypatch, capsys):
-    def interrupt(seconds):
-        raise KeyboardInterrupt
-
-    with locks.lock(tmp_path / "a") as holder:
-        monkeypatch.setattr(time, "sleep", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            locks.lock(tmp_path / "a", wait=99)
-        assert "waiting for another run" in capsys.readouterr().out
-        monkeypatch.setattr(time, "sleep", lambda seconds: holder.close())  # the other run ends
-        with locks.lock(tmp_path / "a", wait=99), pytest.raises(UserError, match="another run"):
-            locks.lock(tmp_path / "a")
-
-
-def test_only_another_run_is_waited_for(tmp_path, capsys):
-    (tmp_path / "cache").write_text("someone's")
-    with pytest.raises(UserError, match="cache is a file"):
-        locks.lock(tmp_path / "cache/files", wait=1)
-    assert "waiting" not in capsys.readouterr().out
 
 
 def held_open(monkeypatch, name, times):
@@ -112,19 +90,19 @@ def test_where_torch_cannot_compile_a_short_error_says_so(flags, monkeypatch, ca
 def test_one_named_gpu_is_refused_for_several_processes(monkeypatch):
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
     with pytest.raises(UserError, match="the same GPU"):
-        Machine(Run(device="cuda:1"))
+        Machine({"device": "cuda:1"})
 
 
 @pytest.mark.parametrize("has_nccl, backend", [(True, "nccl"), (False, "gloo")])
 def test_gpus_without_nccl_take_gloo_and_wait_long(gpus, monkeypatch, has_nccl, backend):
     asked = []
-    monkeypatch.setattr(harness.devices, "WORLD", 2)
-    monkeypatch.setattr(harness.devices.dist, "is_nccl_available", lambda: has_nccl)
+    monkeypatch.setattr(harness.processes, "WORLD", 2)
+    monkeypatch.setattr(harness.processes.dist, "is_nccl_available", lambda: has_nccl)
     monkeypatch.setattr(
-        harness.devices.dist, "init_process_group", lambda b, timeout: asked.append((b, timeout))
+        harness.processes.dist, "init_process_group", lambda b, timeout: asked.append((b, timeout))
     )
     gpus()
-    harness.devices.start_processes(torch.device("cuda:0"), "float32")
+    harness.processes.join_processes(torch.device("cuda:0"))
     assert asked[0][0] == backend and asked[0][1].total_seconds() > 3600
 
 
@@ -135,3 +113,15 @@ def test_a_lost_process_is_one_line(capsys):
     with pytest.raises(SystemExit):
         command(stage)
     assert "lost another process" in capsys.readouterr().err
+
+
+def test_apples_gpu_is_taken_only_by_name_and_in_float32(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert Machine({}).device.type != "mps"
+    if torch.__version__ >= "2.8":
+        machine = Machine({"device": "mps"})
+        assert (machine.device.type, machine.dtype) == ("mps", "float32")
+        assert not machine.loss_scaler().is_enabled()
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.7.1"))
+    with pytest.raises(UserError, match="torch 2.8"):
+        Machine({"device": "mps"})

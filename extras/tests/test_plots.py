@@ -5,10 +5,12 @@ import torch
 from matplotlib.image import imread
 
 import pretrain
-from extras import plots
-from extras.plots.views import view
+from extras.plots import command as plots
+from extras.plots.predictors import tsne
+from extras.plots.views import View
 from extras.tests.support import array_flags, refusal, stage1, stage2
-from extras.trainer.job import Job
+from harness.checkpoints import latest_encoder
+from harness.run import Run
 
 BRIEF = ["--preset", "small", "--epochs", 1, "--steps", 2]
 SMALL = [*BRIEF, "--dim", 16, "--tokens", 128]
@@ -16,11 +18,11 @@ SMALL = [*BRIEF, "--dim", 16, "--tokens", 128]
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    """The paper's encoders, a variant, and a released one, with predictors on them."""
+    """The paper's encoders and two variants, with predictors on them."""
     folder = tmp_path_factory.mktemp("plots")
     flags = array_flags(folder, sensors=4, days=3)
     stage1(*flags, *SMALL, "--history", 96, "--masks", "temporal", "spatial", "tsformer")
-    stage1(*flags, *SMALL, "--by-day", "--masks", "mixed")
+    stage1(*flags, *SMALL, "--history", 96, "--masks", "mixed")
     for model, encoder in ("staeformer", "none"), ("staeformer", "temporal"), ("step", "tsformer"):
         stage2(*flags, *BRIEF, "--model", model, "--encoders", encoder)
     return folder / "run"
@@ -28,7 +30,7 @@ def run(tmp_path_factory):
 
 def opened(run, mask):
     encoder = pretrain.load_pretrained(run / f"{mask}.pt").encoder
-    return encoder, Job({"out": str(run), "dtype": "float32", "device": "cpu"})
+    return encoder, Run({"out": str(run), "dtype": "float32", "device": "cpu"}, latest_encoder(run))
 
 
 def test_every_figure_is_drawn(run, capsys):
@@ -48,33 +50,26 @@ def test_every_figure_is_drawn(run, capsys):
 @pytest.mark.parametrize("mask", ["temporal", "spatial", "tsformer"])
 @torch.no_grad()
 def test_a_figure_shows_what_the_stages_compute(run, mask):
-    encoder, job = opened(run, mask)
-    row = view(encoder, job)
+    encoder, opened_run = opened(run, mask)
+    row = View(encoder, opened_run)
     restored = row.restore()
-    inputs, _ = encoder.draw(job.timeline, row.now, row.row, torch.Generator().manual_seed(1))
+    place = torch.tensor([encoder.sequences - 1 if encoder.spatial else row.sensor])
+    mask = encoder.random_mask(encoder.length, torch.Generator().manual_seed(1))
+    inputs = *encoder.cut_out(opened_run.timeline, row.now, place), mask
     error = (restored.guess - row.values[restored.hidden]).abs().nanmean()
     torch.testing.assert_close(error, encoder(*inputs), rtol=1e-4, atol=0)
 
-    kept = encoder.encode(job.timeline, row.now, 1, job.machine)[0, row.sensor, 0]
+    kept = encoder.encode(opened_run.timeline, row.now, 1)[0, row.sensor, 0]
     shown = row.represent()[row.sensor if encoder.spatial else -1]
     torch.testing.assert_close(shown, kept, rtol=0, atol=1e-4)
     ones = torch.ones(encoder.cfg.layers, encoder.length)
     torch.testing.assert_close(row.attention().sum(2), ones)
 
 
-@torch.no_grad()
-def test_the_released_functions_take_a_released_autoencoder(run):
-    encoder, job = opened(run, "mixed")
-    history, labels, where = plots.one_row(encoder, job)
-    assert plots.attention_weights(encoder, history).shape == (len(labels), len(labels))
-    assert where.startswith("sensor ")
-    assert len({label[-5:] for label in labels}) == 1  # each patch starts at the same time of day
-
-
 def test_tsne_keeps_clusters_apart():
     torch.manual_seed(0)
     group = torch.arange(60) % 3
-    points = plots.tsne(torch.randn(60, 9) + 9 * torch.eye(9)[group])
+    points = tsne(torch.randn(60, 9) + 9 * torch.eye(9)[group])
     nearest = torch.cdist(points, points).fill_diagonal_(1e9).argmin(1)
     assert (group[nearest] == group).all()
 

@@ -60,7 +60,7 @@ def test_the_spatial_encoder_holds_the_runs_temporal_one_which_is_computed_once(
     temporal = weights(trained / "temporal.pt")
     spatial = weights(trained / "spatial.pt")
     assert all(weight.equal(spatial[name]) for name, weight in temporal.items())
-    assert [path.name[:7] for path in (trained / "cache").glob("*.raw")] == ["spatial"]
+    assert [path.name[:7] for path in (trained / "encoded").iterdir()] == ["spatial"]
     assert load(trained / "temporal.pt").spatial is None
     assert load_pretrained(trained / "spatial.pt").represent(readings()).shape[0] == 4
 
@@ -93,7 +93,7 @@ def test_a_long_horizon_a_given_period_and_another_kind_of_encoder(tmp_path, cap
     stage2(*flags, "--encoders", "spatial")
     assert len(metrics(tmp_path / "run/gwnet-spatial")["test"]["by_horizon"]) == 30
 
-    stage1(*flags, *FEW_ROWS, "--masks", "temporal", "--dim", "32")  # the released encoder
+    stage1(*flags, *FEW_ROWS, "--masks", "temporal", "--preset", "small")  # the paper's
     stage2(*flags)
     runs = "spatial", "temporal-spatial"
     alone, joined = (log(tmp_path / f"run/gwnet-{name}/log.csv") for name in runs)

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import forecast
+from data import DataArgs, load
 from extras.encoders.variants import TSFormer
 from extras.predictors import CLASSES, dcrnn, find, mtgnn, step
 from extras.predictors.dcrnn import DCRNN
@@ -24,8 +25,6 @@ from extras.tests.support import (
     stage1,
     stage2,
 )
-from extras.trainer.optimizer import Schedule
-from extras.trainer.sources import DataConfig, load
 from harness.arguments import build, layered, names
 from model import AutoencoderConfig, Batch, GWNet, Task, TransformerLayer, diffuse, transitions
 
@@ -183,7 +182,7 @@ def test_steps_nearest_neighbours():
 
 @pytest.fixture(scope="module")
 def slice_of_pems08(tmp_path_factory):
-    folder, series = tmp_path_factory.mktemp("slice"), load(DataConfig("PEMS08", str(REAL)))
+    folder, series = tmp_path_factory.mktemp("slice"), load(DataArgs("PEMS08", str(REAL)))
     flags = [*array_flags(folder, series.values[: 10 * 288, :12]), "--start-time", "2016-07-01"]
     np.save(folder / "road.npy", series.graph[:12, :12])
     stage1(*flags, *SMALL, "--steps", 10, "--masks", "temporal", "spatial", "tsformer")
@@ -273,7 +272,7 @@ def test_every_preset_builds_and_trains_every_weight(batch, name, preset):
     prediction = run(net, batch._replace(history=lambda at: torch.zeros(2, 6, *at.shape)))
     prediction.sum().backward()
     assert prediction.shape == (2, 12, 6) and all(p.grad is not None for p in net.parameters())
-    flags = names(net.Config, Schedule, forecast.Forecasting)
+    flags = names(net.Config, forecast.ForecastArgs)
     assert all(entry.keys() <= flags for entry in net.presets.values())
 
 
@@ -339,8 +338,8 @@ def test_mtgnn_can_apply_its_graph_transposed_and_its_curriculum_ends(batch):
     plain, settings = published("mtgnn")
     plain.load_state_dict(net.state_dict())
     assert not torch.allclose(run(net.eval(), batch), run(plain.eval(), batch), atol=1e-5)
-    stage = build(forecast.Forecasting, settings)
-    assert [forecast.covered_steps(stage, epoch, 12) for epoch in (1, 8, 100)] == [1, 2, 12]
+    stage = build(forecast.ForecastArgs, settings)
+    assert [forecast.covered_steps(epoch, 12, stage) for epoch in (1, 8, 100)] == [1, 2, 12]
 
 
 def test_step_has_self_loops_and_takes_the_nearest_pairs_overall(batch):

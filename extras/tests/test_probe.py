@@ -5,11 +5,11 @@ import torch
 
 from extras import probe
 from extras.tests.support import PAPERS, SLIM, TINY, array_flags, stage1, stage2
-from extras.trainer.job import Job
+from harness.run import Run
 
 
 def test_a_probe_reads_what_is_there_and_nothing_else(tmp_path):
-    job = Job(dict(out=str(tmp_path), device="cpu"))
+    job = Run(dict(out=str(tmp_path), device="cpu"))
     torch.manual_seed(0)
 
     def only_the_sensor(now):
@@ -24,7 +24,7 @@ def test_mirages_are_the_windows_whose_look_alikes_part(tmp_path):
     days = np.tile(10.0 * np.arange(48), (200, 1))  # the level tells the time of day
     days[:, 30:] += rng.choice([0, 1000], (200, 1))  # half of the days jump, unannounced
     np.save(tmp_path / "days.npy", days.reshape(-1, 1) + rng.random((200 * 48, 2)))
-    job = Job(dict(data=str(tmp_path / "days.npy"), out=str(tmp_path), device="cpu"))
+    job = Run(dict(data=str(tmp_path / "days.npy"), out=str(tmp_path), device="cpu"))
     mirage = probe._mirages(job, job.test)
     steps = (job.test % 48)[mirage.any(1)]
     assert len(steps) > 20 and ((steps > 30 - 12) & (steps <= 30)).all()

@@ -8,19 +8,29 @@ import torch
 
 import forecast
 import pretrain
+from extras import compare
 from extras.tests.releases import DATA, FOLDERS, HERE, NAME, RUNS
-from extras.tests.support import OLD_TORCH, assert_trained_alike, metrics, refusal, stage1, stage2
+from extras.tests.support import (
+    OLD_TORCH,
+    assert_trained_alike,
+    metrics,
+    refusal,
+    stage1,
+    stage2,
+    weights,
+)
 
 pytestmark = pytest.mark.usefixtures("stored")
 EXPECTED = {release: np.load(folder / "forecasts.npz") for release, folder in FOLDERS.items()}
 MODELS = [(release, folder) for release, forecasts in EXPECTED.items() for folder in forecasts]
-PORTABLE = "5efd167", "quick"  # its stored weights are rounded: see format2/make.py
+PORTABLE = [("5efd167", "quick"), ("cd9174c", "quick")]  # their weights are rounded: see make.py
+REDRAWN = [("46a868d", "paper"), ("5efd167", "paper")]  # they drew whole windows in another order
 
 
 @pytest.fixture(autouse=True)
-def as_many_puzzles_as_the_release(release, monkeypatch):
+def as_many_batches_as_the_release(release, monkeypatch):
     if release == "0050d7a":  # its stored scores are from all of them
-        monkeypatch.setattr(pretrain, "PUZZLES", 64)
+        monkeypatch.setattr(pretrain, "VALIDATION_BATCHES", 64)
 
 
 def files_of(run):
@@ -31,10 +41,16 @@ def assert_same_encoder(release, preset, run, mask, scores=("epoch", "train_loss
     """That of a resumed run, and that of the release's finished one."""
     files = [f"{folder}/{mask}.last.pt" for folder in (run, preset)]
     reached, wanted = (torch.load(file, weights_only=True)["log"] for file in files)
+    if (release, preset) in REDRAWN:
+        assert reached[0]["val_mae"] == wanted[0]["val_mae"]
+        assert len(reached) == len(wanted) and np.isfinite(reached[-1]["val_mae"])
+        return torch.testing.assert_close(*map(weights, files), rtol=0, atol=0.01)
+    if (release, preset) == ("5efd167", "small"):  # it was validated on other batches
+        scores = "epoch", "train_loss"
     for score in scores:
         expected = pytest.approx([row[score] for row in wanted], rel=1e-3, nan_ok=True)
         assert [row[score] for row in reached] == expected
-    if (release, preset) != PORTABLE:
+    if (release, preset) not in PORTABLE:
         assert_trained_alike(*files)
 
 
@@ -46,7 +62,7 @@ def assert_same_result(run, resumed, finished):
 @pytest.mark.parametrize("release, folder", MODELS)
 def test_a_stored_model_forecasts_the_same(release, folder):
     recent = dict(data="readings.npy", start_time="2024-01-01", dtype="float32")
-    result = forecast.predict(f"{folder}/best.pt", **recent)
+    result = forecast.predict(f"{folder}/best.pt", **recent, model="net.py:Net")
     # These sensors never read below 0, so a forecast below it was a wrong result.
     expected = EXPECTED[release][folder].clip(0)
     np.testing.assert_allclose(result.values, expected, rtol=1e-4, atol=1e-2)
@@ -60,7 +76,7 @@ def test_stored_encoders_serve_a_new_stage_2(release, preset):
         assert np.isfinite(metrics(Path(preset, new))["test"]["mae"])
     found = pretrain.load_pretrained(f"{preset}/temporal.pt").represent(np.load("readings.npy"))
     assert len(found) == 3 and found.isfinite().all()
-    assert found.shape == (3, 8) or (release, preset) == PORTABLE
+    assert found.shape == (3, 8) or (release, preset) in PORTABLE
 
 
 @pytest.mark.parametrize("release, preset", RUNS)
@@ -86,11 +102,12 @@ def test_a_run_that_was_stopped_before_its_second_encoder_began(release, preset)
 
     spatial = (torch.load(f"{folder}/spatial.pt", weights_only=True) for folder in (run, preset))
     reached, wanted = (saved["config"] for saved in spatial)
-    assert {name: reached.get(name) for name in wanted} == wanted
+    if release in ("0050d7a", "cd9174c"):  # they had stored its settings
+        assert {name: reached.get(name) for name in wanted} == wanted
+    assert all(reached.get(name) == wanted.get(name) for name in ("family", "dim", "epochs"))
     # Other weights would start it: those that are shipped today, or another torch's random ones.
-    if preset != "quick" and not OLD_TORCH:
-        # An encoder that begins today is validated on today's puzzles.
-        assert_same_encoder(release, preset, run, "spatial", ("epoch", "train_loss"))
+    if preset != "quick" and release != "5efd167" and not OLD_TORCH:
+        assert_same_encoder(release, preset, run, "spatial")
 
 
 @pytest.mark.parametrize(
@@ -99,6 +116,9 @@ def test_a_run_that_was_stopped_before_its_second_encoder_began(release, preset)
         ("5efd167", "paper", "finetuned", "--finetune"),
         ("0050d7a", "paper", "finetuned", "--finetune"),
         ("5efd167", "quick", "staeformer", "--model staeformer --encoders none"),
+        ("cd9174c", "small", "finetuned", ""),
+        ("cd9174c", "small", "tables", ""),
+        ("cd9174c", "small", "own", "--model net.py:Net --stride 3"),
     ],
 )
 def test_other_stopped_forecasters_resume(preset, name, flags):
@@ -115,7 +135,7 @@ def test_a_finished_run_is_reported_and_left_alone(release, preset, capsys):
     assert f"{metrics(Path(preset, NAME))['test']['mae']:.2f}" in capsys.readouterr().out
 
     other, was = "--steps", "steps (was 3)"
-    if (release, preset) != PORTABLE:
+    if (release, preset) not in PORTABLE:
         other, was = "--dim", "dim (was 8)"
     assert was in refusal(capsys, stage1, "--out", preset, "--resume", other, 16, *HERE)
     assert "--overwrite" in refusal(capsys, stage2, "--out", preset, *HERE)
@@ -125,7 +145,7 @@ def test_a_finished_run_is_reported_and_left_alone(release, preset, capsys):
 @pytest.mark.parametrize("release", ["5efd167"])
 def test_a_flag_that_a_stored_run_never_had_is_a_change(capsys):
     stopped = ["--out", "small", "--name", "stopped", "--resume", *HERE]
-    assert "stride (was not set)" in refusal(capsys, stage2, *stopped, "--stride", 2)
+    assert "stride (was 1)" in refusal(capsys, stage2, *stopped, "--stride", 2)
 
 
 @pytest.mark.parametrize("release", ["5efd167"])
@@ -139,14 +159,35 @@ def test_a_stored_score_is_reported_and_left_alone(capsys):
     assert_same_result("small", "again", "scored")
 
 
-@pytest.mark.skipif(OLD_TORCH, reason="a seed repeats a run only on the same version of torch")
-@pytest.mark.parametrize("release", ["46a868d"])
-def test_a_released_flag_trains_what_the_release_did(capsys):
-    sizes = "--dim 8 --layers 1 --heads 2 --expand 3"
-    slim = "--channels 2 --dilations 6 5 --skip-width 20 --end-width 20 --mlp-width 4"
-    brief = ["--out", "new", "--preset", "quick", "--epochs", 2, "--steps", 3, *HERE]
-    stage1(*DATA.split(), *sizes.split(), *brief, "--by-day")
-    assert "selects the released" in capsys.readouterr().out
-    stage2(*slim.split(), *brief)
-    reached, wanted = (metrics(Path(run, NAME))["test"]["mae"] for run in ("new", "quick"))
-    assert reached == pytest.approx(wanted, rel=1e-3)
+@pytest.mark.parametrize("release", ["cd9174c"])
+def test_a_stopped_predictor_keeps_its_two_optimisers_and_its_windows():
+    stage2("--out", "small", "--name", "stid-stopped", "--resume", *HERE)
+    last = torch.load("small/stid-stopped/last.pt", weights_only=True)
+    assert last["format"] == 3 and last["finished"]
+    assert last["windows"]["train"].tolist() == list(range(12, 12 + 217, 2))
+    states = last["optimizer"]["state"].values()
+    assert {int(state["step"]) for state in states if "exp_avg" in state} == {6}
+    assert_same_result("small", "stid-stopped", "stid")
+
+
+@pytest.mark.parametrize("release", ["cd9174c"])
+def test_stopped_variants_resume():
+    stage1("--out", "variants-stopped", "--resume", *HERE)
+    for mask in ("mixed", "tsformer"):
+        assert_same_encoder("cd9174c", "variants", "variants-stopped", mask)
+
+
+@pytest.mark.parametrize("release, preset", RUNS)
+def test_a_stored_run_is_scored_anew_and_compared(preset, capsys):
+    mae = metrics(Path(preset, NAME))["test"]["mae"]
+    stage2("--out", preset, "--eval-only", *HERE)
+    assert float(capsys.readouterr().out.split("average")[1].split()[0]) == pytest.approx(mae, 1e-3)
+    compare.main([preset])
+    assert f"| {mae:.2f} |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("release", ["cd9174c"])
+def test_a_stored_model_is_not_scored_on_a_copy_of_its_training_steps(capsys):
+    np.save("first.npy", np.load("readings.npy")[:200])
+    scoring = ["--score", f"small/{NAME}/best.pt", "--data", "first.npy", "--out", "new"]
+    assert "has seen" in refusal(capsys, stage2, *scoring, "--start-time", "2024-01-01")

@@ -31,10 +31,10 @@ ALONE = [*PAPERS, *SLIM, "--encoders", "none"]
 TEMPORAL = [*TINY, "--masks", "temporal"]
 
 
-@pytest.fixture(params=[[], ["--memory", 1]], ids=["script", "general trainer"])
-def flags(request, tmp_path, monkeypatch):
+@pytest.fixture
+def flags(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return [*array_flags(tmp_path, sensors=3, days=1), *request.param]
+    return array_flags(tmp_path, sensors=3, days=1)
 
 
 def load(path):
@@ -61,8 +61,8 @@ def test_stage_2_takes_its_own_data_flags_and_encoders(flags, capsys):
         stage2(*flags, *own)
     same_run = [*RUN, "--resume", "--encoders", "temporal"]
     assert "--input-len (was 11)" in refusal(capsys, stage2, *same_run, "--input-len", 12)
-    assert "--horizon (was 6)" in refusal(capsys, stage2, *RUN, "--resume", "--horizon", 9)
-    stage2(*RUN, "--resume")
+    assert "--horizon (was 6)" in refusal(capsys, stage2, *same_run, "--horizon", 9)
+    stage2(*RUN, "--resume", "--name", "gwnet-temporal")
     assert same_weights("run/unbroken/last.pt", "run/gwnet-temporal/last.pt")
 
 
@@ -129,17 +129,20 @@ def test_eval_only_scores_best_pt_anew_and_replaces_nothing(flags, capsys):
         path.unlink()  # best.pt stands alone
     before = files()
     capsys.readouterr()
-    stage2(*RUN, "--eval-only", "--lr", 1)
+    assert "add --name gwnet-temporal" in refusal(capsys, stage2, *RUN, "--eval-only")
+    scoring = [*RUN, "--eval-only", "--encoders", "temporal"]
+    stage2(*scoring, "--lr", 1)
     said = capsys.readouterr().out
     assert re.search(rf"average +{mae:.2f}", said) and "--lr has no effect" in said
     assert files() == before
-    assert "--split (was" in refusal(capsys, stage2, *RUN, "--eval-only", "--split", "2:2:6")
+    assert "--split (was" in refusal(capsys, stage2, *scoring, "--split", "2:2:6")
 
 
-def test_load_best_gives_a_notebook_the_tested_forecasts(tmp_path):
+@pytest.mark.parametrize("predictor", [SLIM, ["--model", "stid"]], ids=["gwnet", "stid"])
+def test_load_best_gives_a_notebook_the_tested_forecasts(tmp_path, predictor):
     flags = array_flags(tmp_path, sensors=3, days=1)
     stage1(*flags, *TINY, "--epochs", 1)
-    stage2(*flags, *PAPERS, *SLIM, "--name", "x", "--dtype", "float32")
+    stage2(*flags, *PAPERS, *predictor, "--name", "x", "--dtype", "float32")
     model, batch_at = forecast.load_best(tmp_path / "run/x/best.pt")
     tested = np.load(tmp_path / "run/x/test.npz")["prediction"][-2:]
     np.testing.assert_allclose(model(batch_at([275, 276])).detach(), tested, rtol=1e-4)

@@ -303,7 +303,7 @@ def test_a_sample_of_the_windows(run, tmp_path, capsys):
 
 def test_a_stopped_score_goes_on_and_a_finished_one_is_kept(run, tmp_path, capsys, monkeypatch):
     arguments = "simulated", run / "counts.csv"
-    whole = scored(*arguments, tmp_path / "whole", "--memory", 0.01)
+    whole = scored(*arguments, tmp_path / "whole", "--accumulate", 20)
     forecasts = models.Untrained.forecasts
 
     def stopping(self, timeline, windows, level, label):
@@ -314,8 +314,8 @@ def test_a_stopped_score_goes_on_and_a_finished_one_is_kept(run, tmp_path, capsy
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(models.Untrained, "forecasts", stopping)
-        scored(*arguments, tmp_path / "parts", "--memory", 0.01)
-    parts = scored(*arguments, tmp_path / "parts", "--memory", 0.01, "--resume")
+        scored(*arguments, tmp_path / "parts", "--accumulate", 20)
+    parts = scored(*arguments, tmp_path / "parts", "--accumulate", 20, "--resume")
     assert "resuming after 50 of" in capsys.readouterr().out
     np.testing.assert_array_equal(parts["prediction"], whole["prediction"])
     assert not list(tmp_path.rglob("*.spool"))

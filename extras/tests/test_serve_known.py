@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data import Series, UserError
+from data import DataArgs, Series, UserError
 from extras.portable.periods import Period
 from extras.serve.effects import covariates as regression
-from extras.serve.effects.closures import _closures
+from extras.serve.effects.closures import find_closures
 from extras.serve.effects.known import Known, known_ahead, read_with_covariates
 from extras.tests.test_serve_effects import OFF, city, drawn, forecast, share
-from extras.trainer.sources import DataConfig
 
 HOURS = pd.date_range("2024-12-01", periods=24 * 12, freq="h", name="time")
 READINGS = pd.DataFrame({"Quay": 50 + np.arange(288) % 37, "Mill": 9 + np.arange(288) % 23}, HOURS)
@@ -121,7 +120,7 @@ def test_a_country_whose_regions_differ_gets_a_note(capsys):
 
 
 def covariates(given, data=READINGS, **flags):
-    cfg = DataConfig(data="the DataFrame", **flags)
+    cfg = DataArgs(data="the DataFrame", **flags)
     series, found = read_with_covariates(dict(data=data, covariates=given), cfg)
     assert sorted(series.ids) == ["Mill", "Quay"]
     return {name: x.squeeze() for name, x in known_ahead(series, 0, None, found).covariates.items()}
@@ -195,7 +194,7 @@ def test_a_refusal_offers_no_flag_of_the_readings(table, cause):
 def test_columns_that_run_on_get_a_note(capsys):
     frame = READINGS.assign(temp=np.arange(288) % 19 / 2, wind=np.arange(288) % 11, strike=WET * 1)
     frame.loc["2024-12-11":, ["Quay", "Mill"]] = np.nan
-    read_with_covariates(dict(data=frame), DataConfig(data="the DataFrame"))
+    read_with_covariates(dict(data=frame), DataArgs(data="the DataFrame"))
     assert re.search("temp, wind, strike goes on.*--covariates", capsys.readouterr().out)
     assert len(covariates(["temp", "wind", "strike"], frame)) == 3
 
@@ -224,7 +223,7 @@ def test_a_sensor_that_is_often_idle_is_not_closed():
     ships = 900.0 * (np.random.default_rng(0).random((200, 1)) < 0.6)
     flag = np.zeros((200, 1))
     flag[np.flatnonzero(ships == 0)[::9]] = 1
-    assert not _closures(ships, Known(200, covariates={"flag": flag}), Period(0, 7))[1]
+    assert not find_closures(ships, Known(200, covariates={"flag": flag}), Period(0, 7))[1]
 
 
 def test_many_covariates_are_fitted_a_few_at_a_time(monkeypatch):

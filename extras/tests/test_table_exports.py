@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 from babel.dates import format_date
 
-from data import UserError
-from extras.tables import months, series, zones
+from data import DataArgs, UserError, load
+from extras.tables import months, zones
 from extras.tests.test_table_layouts import COUNTS, DAYS, HOURS, assert_read, day_rows, long, wide
-from extras.trainer.sources import DataConfig, load
 
 CLEAN = wide(Aika=HOURS).to_csv(index=False)
 DATES = pd.date_range("2024-10-20", periods=72)
@@ -25,7 +24,7 @@ def read(tmp_path):
         if isinstance(table, pd.DataFrame):
             table = table.to_csv(index=False)
         (tmp_path / "table").write_bytes(table if isinstance(table, bytes) else table.encode())
-        return load(DataConfig(str(tmp_path / "table"), **flags))
+        return load(DataArgs(str(tmp_path / "table"), **flags))
 
     return read
 
@@ -131,7 +130,7 @@ def test_an_id_that_loses_its_accents(read, spelling):
 def test_a_column_that_loses_its_accents_in_a_later_file(tmp_path):
     wide(time=HOURS)[:48].rename(columns={"B": "Vía"}).to_csv(tmp_path / "1.csv", index=False)
     wide(time=HOURS)[48:].rename(columns={"B": "Via"}).to_csv(tmp_path / "2.csv", index=False)
-    assert_read(load(DataConfig(str(tmp_path))), ids=["A", "Vía"])
+    assert_read(load(DataArgs(str(tmp_path))), ids=["A", "Vía"])
 
 
 def test_remarks_among_bare_times_of_day(read):
@@ -275,8 +274,3 @@ def test_a_system_without_zones_is_told_to_install_them(monkeypatch):
     monkeypatch.setattr(zones, "available_timezones", set)
     with pytest.raises(UserError, match="pip install tzdata"):
         zones.as_tzinfo("Europe/Atlantis")
-
-
-def test_names_that_series_once_had():
-    assert pd.Series(["Datum", "flow"]).str.fullmatch(series.DATE_NAMES).tolist() == [True, False]
-    assert pd.Series(["Stunde", "flow"]).str.fullmatch(series.CLOCK_NAMES).tolist() == [True, False]

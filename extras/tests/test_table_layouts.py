@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data import UserError
+from data import DataArgs, UserError, load
 from extras.sources.readers import read_frame
-from extras.trainer.sources import DataConfig, load
 
 HOURS = pd.date_range("2024-05-13", periods=72, freq="h")
 RANDOM = np.random.default_rng(0)
@@ -29,7 +28,7 @@ def read(tmp_path):
             path.write_text(
                 content if isinstance(content, str) else content.to_csv(index=False), "utf-8"
             )
-        return load(DataConfig(str(tmp_path / "readings"), **flags))
+        return load(DataArgs(str(tmp_path / "readings"), **flags))
 
     return read
 
@@ -185,7 +184,7 @@ def test_markers(read, capsys, marker):
 
 def test_a_marker_is_remembered_and_signed_readings_stay(read, tmp_path):
     read(pd.DataFrame(GAPS, columns=["A", "B"]).fillna(-1))
-    cfg = DataConfig(str(tmp_path / "readings"))
+    cfg = DataArgs(str(tmp_path / "readings"))
     load(cfg)
     assert cfg.markers == ("-1",)
     signed = np.c_[COUNTS[:, 0] - 60, COUNTS[:, 1] - COUNTS[:, 1].min() - 1]
@@ -330,7 +329,7 @@ def test_empty_rows_at_the_end_stay_steps(read):
 
 def test_a_data_frame_is_read_as_a_file_is():
     frame = pd.DataFrame(SENSORS, HOURS.tz_localize("America/Lima"))
-    series = read_frame(frame, DataConfig("the DataFrame"))
+    series = read_frame(frame, DataArgs("the DataFrame"))
     assert_read(series)
     assert series.zone == "America/Lima"
     series.values[:] = 0

@@ -5,9 +5,8 @@ import os
 import numpy as np
 import pytest
 
-from data import UserError
+from data import DataArgs, UserError, load
 from extras.tests.table_writers import LAYOUTS, random_truth, save
-from extras.trainer.sources import DataConfig, load
 
 SEEDS = int(os.environ.get("STDMAE_TEST_SEEDS", 36))
 
@@ -19,7 +18,7 @@ def test_any_layout_reads_back(tmp_path, seed):
     path = tmp_path / "readings"
     save(LAYOUTS[seed % len(LAYOUTS)](truth, rng), path, rng)
     try:
-        series = load(DataConfig(str(path)))
+        series = load(DataArgs(str(path)))
     except UserError as refusal:
         named = {
             name: value
@@ -27,7 +26,7 @@ def test_any_layout_reads_back(tmp_path, seed):
             if f"--{name.replace('_', '-')}" in str(refusal)
         }
         assert named, refusal
-        series = load(DataConfig(str(path), **named))
+        series = load(DataArgs(str(path), **named))
     assert sorted(series.ids) == sorted(truth.frame.columns)
     np.testing.assert_array_equal(series.values, truth.frame[series.ids].to_numpy(np.float32))
     if truth.dated:

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from data import UserError
+from data import DataArgs, UserError
 from extras.sources.readers import read_frame
-from extras.trainer.sources import DataConfig
 
 RANDOM = np.random.default_rng(0)
 QUARTERS = pd.date_range("2024-05-06", periods=21 * 96, freq="15min", name="time")
@@ -22,7 +21,7 @@ VEHICLES = pd.DataFrame(
 
 
 def read(frame, **flags):
-    return read_frame(frame, DataConfig("the table", **flags)).values
+    return read_frame(frame, DataArgs("the table", **flags)).values
 
 
 def daily(frame, **flags):

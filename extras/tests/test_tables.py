@@ -35,7 +35,7 @@ def read(tmp_path):
             content(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return data.load(data.DataConfig(str(path), **flags))
+        return data.load(data.DataArgs(str(path), **flags))
 
     return read
 
@@ -354,7 +354,7 @@ def test_round_trip(tmp_path_factory, seed, interval, marks, pattern, long):
         frac=1, random_state=seed
     )
     table.to_csv(path, sep=marks[0], decimal=marks[1], date_format=pattern, index=False)
-    series = data.load(data.DataConfig(str(path)))
+    series = data.load(data.DataArgs(str(path)))
     assert series.interval == interval and (series.times == times).all()
     np.testing.assert_array_equal(series.values, values)
 
@@ -366,7 +366,7 @@ def test_a_named_benchmark_keeps_its_clock_change(tmp_path, monkeypatch):
     monkeypatch.setitem(
         data.BENCHMARKS, "PEMS-BAY", data.BENCHMARKS["PEMS-BAY"]._replace(shape=(58, 3))
     )
-    series = data.load(data.DataConfig("PEMS-BAY", str(tmp_path)))
+    series = data.load(data.DataArgs("PEMS-BAY", str(tmp_path)))
     assert (
         series.times[10] == TIMES[12]
         and np.isnan(series.values[5, 1])
@@ -383,7 +383,7 @@ def test_a_named_benchmark_keeps_its_clock_change(tmp_path, monkeypatch):
     ],
 )
 def test_real_tables(capsys, readings, graph, shape, first, kind):
-    series = data.load(data.DataConfig(str(REAL / readings), graph=str(REAL / graph)))
+    series = data.load(data.DataArgs(str(REAL / readings), graph=str(REAL / graph)))
     assert series.values.shape == shape and series.ids[0] == first and series.times is None
     np.testing.assert_allclose(
         series.values, np.loadtxt(REAL / readings, delimiter=",")[-shape[0] :], rtol=1e-6

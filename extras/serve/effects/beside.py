@@ -8,11 +8,12 @@ from io import StringIO
 from pathlib import Path
 from typing import Any, TypeVar
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.install.optional import require
 from extras.serve.inputs import data_name
-from extras.trainer.sources import DataConfig
-from harness.arguments import Settings, spelled
+from harness import Settings
+from harness.arguments import spelled
+from harness.messages import say
 
 _SHARED = ("date_order", "decimal", "encoding", "sheet", "time_zone")  # the rest are the readings'
 _REACHING = "|".join(map(spelled, (*_SHARED, "holidays", "covariates")))
@@ -22,7 +23,7 @@ _ARRAYS = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat", ".dat", ".json")
 _Read = TypeVar("_Read")
 
 
-def _has_cells(source: Any) -> bool:
+def has_cells(source: Any) -> bool:
     """Whether it is a frame, or files that are no arrays."""
     if not isinstance(source, str | os.PathLike):
         return hasattr(source, "iloc")
@@ -32,7 +33,7 @@ def _has_cells(source: Any) -> bool:
     return path.exists() and path.suffix.lower() not in _ARRAYS
 
 
-def _cells(source: Any, cfg: DataConfig) -> Any:
+def cells_of(source: Any, cfg: DataArgs) -> Any:
     require("tables", f"reading {cfg.data}", "pandas")
     from extras.tables.files import frame_cells, read_cells
     from extras.tables.folder import read_folder
@@ -42,8 +43,8 @@ def _cells(source: Any, cfg: DataConfig) -> Any:
     return (read_folder if os.path.isdir(source) else read_cells)(Path(source), cfg)
 
 
-def _read_beside(
-    flag: str, source: Any, flags: Settings, read: Callable[[DataConfig], _Read]
+def read_beside(
+    flag: str, source: Any, flags: Settings, read: Callable[[DataArgs], _Read]
 ) -> _Read:
     """Under the shared flags; or without them, if they fit the readings alone."""
     name = data_name(source)
@@ -54,7 +55,7 @@ def _read_beside(
     for given in shared, dict(time_zone=shared.get("time_zone", "")):
         try:
             with redirect_stdout(StringIO()) as said:
-                found = read(DataConfig(data=name, **given))
+                found = read(DataArgs(data=name, **given))
         except UserError as error:
             errors.append(str(error))
             continue

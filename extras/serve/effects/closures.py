@@ -11,7 +11,7 @@ import numpy as np
 from extras.portable.periods import Period
 from extras.serve.effects.covariates import NEIGHBOURS
 from extras.serve.effects.known import Known
-from extras.serve.effects.usual import _cycle, _median, _usual
+from extras.serve.effects.usual import cycle_of, median_of, usual_course
 
 _UNDER_A_FLAG = 0.2  # of the usual readings; less is a closure
 _ON_A_HOLIDAY = 0.02  # a quiet Christmas is none
@@ -38,7 +38,7 @@ def _causes(known: Known, steps: int) -> Iterator[tuple[str, np.ndarray, float]]
             yield name, column == whole[0], _UNDER_A_FLAG  # the flag may say that it is open
 
 
-def _closures(
+def find_closures(
     values: np.ndarray, known: Known, period: Period
 ) -> tuple[np.ndarray, dict[str, str]]:
     """The share of each reading that a closure leaves, else NaN: (T, N). And each cause in words."""
@@ -51,7 +51,7 @@ def _closures(
         during = holds[:steps] & np.isfinite(values)
         is_low = np.sum(values, 0, where=during) < means * during.sum(0)  # spares most the rest
         for sensor in np.flatnonzero(is_low & ~(values < 0).any(0)):
-            share = _share(values[:, sensor], holds[:steps, sensor], _cycle(period, steps), most)
+            share = _share(values[:, sensor], holds[:steps, sensor], cycle_of(period, steps), most)
             shares[holds[:, sensor], sensor] = share
         closed = holds & ~np.isnan(shares)
         if closed.any():
@@ -63,7 +63,7 @@ def _closures(
 
 def _share(readings: np.ndarray, holds: np.ndarray, cycle: int, most: float) -> float:
     """Of the usual, what one sensor reads where `holds`; NaN unless that shows a closure."""
-    usual = _usual(np.where(holds, np.nan, readings)[:, None], cycle)[:, 0]
+    usual = usual_course(np.where(holds, np.nan, readings)[:, None], cycle)[:, 0]
     compared = np.isfinite(readings + usual)
     during = compared & holds
     otherwise = compared & ~holds
@@ -76,17 +76,17 @@ def _share(readings: np.ndarray, holds: np.ndarray, cycle: int, most: float) -> 
     return readings[during].sum() / expected if is_closed else np.nan
 
 
-def _closed_now(values: np.ndarray, known: Known, period: Period) -> list[int]:
+def closed_now(values: np.ndarray, known: Known, period: Period) -> list[int]:
     """The sensors whose last step lies in a closure."""
-    shares, _ = _closures(values, known, period)
+    shares, _ = find_closures(values, known, period)
     return np.flatnonzero(~np.isnan(shares[len(values) - 1])).tolist()
 
 
-def _as_if_open(values: np.ndarray, closed: np.ndarray, cycle: int) -> np.ndarray:
+def as_if_open(values: np.ndarray, closed: np.ndarray, cycle: int) -> np.ndarray:
     """Each closed step gets the median of the same one in the cycles before."""
     back = NEIGHBOURS * cycle
     padded = np.pad(np.where(closed, np.nan, values), [(back, 0), (0, 0)], constant_values=np.nan)
     for step in np.flatnonzero(closed.any(1)):
-        usual = _median(padded[step : step + back : cycle])
+        usual = median_of(padded[step : step + back : cycle])
         padded[back + step, closed[step]] = usual[closed[step]]
     return padded[back:]

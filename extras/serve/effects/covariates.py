@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data import say
+from harness.messages import say
 
 FOLDS = 8
 NEIGHBOURS = 4  # cycles on either side, beside which a step is set

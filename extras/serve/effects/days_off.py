@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.install.optional import require
-from extras.serve.effects.beside import _cells, _read_beside
+from extras.serve.effects.beside import cells_of, read_beside
 from extras.serve.inputs import listed
-from extras.trainer.sources import DataConfig
-from harness.arguments import Settings
+from harness import Settings
+from harness.messages import say
 
 
-def _holidays(given: Any, years: range, flags: Settings) -> dict[date, str]:
+def holidays_of(given: Any, years: range, flags: Settings) -> dict[date, str]:
     is_name = isinstance(given, str | os.PathLike)
     if is_name and not os.path.isfile(given):
         return _of_region(str(given), years)
@@ -26,15 +26,15 @@ def _holidays(given: Any, years: range, flags: Settings) -> dict[date, str]:
     require("tables", "reading holidays", "pandas")
     import pandas as pd
 
-    from extras.tables.listed_days import _listed_days
+    from extras.tables.listed_days import listed_days
 
-    def read(cfg: DataConfig) -> dict[date, str]:
-        return _listed_days(_cells(given, cfg), cfg)
+    def read(cfg: DataArgs) -> dict[date, str]:
+        return listed_days(cells_of(given, cfg), cfg)
 
     if not (is_name or hasattr(given, "iloc")):
         named = given if isinstance(given, Mapping) else dict.fromkeys(given, "")
         given = pd.DataFrame({"date": [str(day)[:10] for day in named], "name": named.values()})
-    return _read_beside("--holidays", given, flags, read)
+    return read_beside("--holidays", given, flags, read)
 
 
 def _of_region(given: str, years: range) -> dict[date, str]:

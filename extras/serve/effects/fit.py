@@ -6,12 +6,11 @@ import numpy as np
 
 from data import DAY
 from extras.portable.periods import Period
-from extras.serve.effects.closures import _closures
+from extras.serve.effects.closures import find_closures
 from extras.serve.effects.covariates import comes_in_bursts, covariate_effects
 from extras.serve.effects.days import Days, holiday_groups, yearly_groups
 from extras.serve.effects.known import Known
-from extras.serve.effects.usual import _cycle, _usual
-from extras.serve.effects.usual import _median as median
+from extras.serve.effects.usual import cycle_of, median_of, usual_course
 from harness.messages import progress
 
 CELLS_AT_ONCE = 2**20  # of step and sensor
@@ -40,7 +39,7 @@ def shows_years(values: np.ndarray, known: Known) -> bool:
 def fit_effects(values: np.ndarray, known: Known, period: Period, yearly: bool) -> Effects:
     """`values`, (steps, N), are the readings to learn from: the first of `known`'s steps."""
     steps, sensors = values.shape
-    shares, closures = _closures(values, known, period)
+    shares, closures = find_closures(values, known, period)
     closed = ~np.isnan(shares)
     values = np.where(closed[:steps], np.nan, values)
     low = np.nan_to_num(np.fmin.reduce(values))
@@ -69,14 +68,14 @@ def _fit_some(
     mean = np.nansum(values, 0) / np.isfinite(values).sum(0).clip(1)
     logs = np.log(values.clip(0) / (mean + 1e-30) + 0.05).astype(np.float32)
     holiday = known.is_holiday()[:steps, None]
-    cycle = _cycle(period, steps)
+    cycle = cycle_of(period, steps)
     effect = np.zeros((known.steps, values.shape[1]), np.float32)
     causes = np.zeros((known.steps, 2 + len(columns)))
 
     varying = [n for n, x in enumerate(columns) if _varies(x[:steps])]
     if varying:
         ordinary = np.where(holiday, np.nan, logs)
-        weight = np.exp(_usual(ordinary, cycle))
+        weight = np.exp(usual_course(ordinary, cycle))
         weight /= np.nan_to_num(weight).mean(0) + 1e-9
         weekend = np.zeros(known.steps) if known.times is None else weekday_of(known.times) >= 5
         effect, causes[:, 2:][:, varying] = covariate_effects(
@@ -84,7 +83,7 @@ def _fit_some(
         )
     if known.times is not None and (known.holidays or yearly):
         left = logs - effect[:steps]
-        usual = _usual(np.where(holiday, np.nan, left), cycle)
+        usual = usual_course(np.where(holiday, np.nan, left), cycle)
         for cause, part in enumerate(_day_effects(left, usual, known, yearly)):
             effect += part
             causes[:, cause] = part.mean(1)
@@ -114,8 +113,8 @@ def _day_effects(
         return grid  # (D, S, n)
 
     typical = by_day(usual)
-    anyday = np.nan_to_num(median(typical))
-    week = [median(typical[weekday == n]) if n in weekday else anyday for n in range(7)]
+    anyday = np.nan_to_num(median_of(typical))
+    week = [median_of(typical[weekday == n]) if n in weekday else anyday for n in range(7)]
     profile = np.where(np.isnan(week), anyday, week)  # (7, S, n)
     days = Days(by_day((logs - usual).clip(-LARGEST_LOG, LARGEST_LOG)), profile, weekday)
     last = dates[day[len(logs) - 1]].item()
@@ -157,7 +156,7 @@ def _in_words(
         if not effect.any():
             found.append(f"{name}: no clear effect")
             continue
-        x = median(column[:steps].T) if column.shape[1] > 1 else column[:steps, 0]
+        x = median_of(column[:steps].T) if column.shape[1] > 1 else column[:steps, 0]
         if comes_in_bursts(x):
             low = high = np.nanmin(x)
             span = ""

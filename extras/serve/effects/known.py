@@ -4,19 +4,19 @@ import os
 from contextlib import redirect_stdout
 from dataclasses import asdict, dataclass, field, replace
 from datetime import date
-from functools import partial
 from io import StringIO
 from typing import Any
 
 import numpy as np
 
-from data import DAY, Series, UserError, released, say
+from data import DAY, DataArgs, Series, UserError
 from extras.serve import clock, inputs
-from extras.serve.effects.beside import _cells, _has_cells, _read_beside
-from extras.serve.effects.days_off import _holidays
+from extras.serve.effects.beside import cells_of, has_cells, read_beside
+from extras.serve.effects.days_off import holidays_of
 from extras.serve.inputs import listed
-from extras.trainer.sources import DataConfig, apply_flags
-from harness.arguments import Settings
+from harness import Settings
+from harness.messages import say
+from harness.reading import apply_flags
 
 MOST_COVARIATES = 32
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".gz")
@@ -52,7 +52,7 @@ def input_files(flags: Settings) -> list[str]:
     return [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
 
 
-def read_with_covariates(flags: Settings, cfg: DataConfig) -> tuple[Series, dict[str, Series]]:
+def read_with_covariates(flags: Settings, cfg: DataArgs) -> tuple[Series, dict[str, Series]]:
     """The readings, and each covariate as a series of one column, or of one for each sensor."""
     given = _covariates(flags)
     names = [str(each) for each in given if not _is_table(each)]
@@ -77,20 +77,20 @@ def _is_table(given: Any) -> bool:
     return not isinstance(given, int)
 
 
-def _own_columns(data: Any, cfg: DataConfig, names: list[str]) -> dict[str, dict[str, Series]]:
+def _own_columns(data: Any, cfg: DataArgs, names: list[str]) -> dict[str, dict[str, Series]]:
     """Covariates among the readings: a table's columns, or an array's channels."""
     cfg = replace(cfg, missing="", graph="none")
-    if not _has_cells(data):
+    if not has_cells(data):
         try:
             with redirect_stdout(StringIO()):  # the same notes come with the readings
                 return {n: {n: inputs.read(data, replace(cfg, channel=n))} for n in names}
         except UserError as error:
             raise UserError(str(error).replace("--channel", "--covariates")) from None
     with redirect_stdout(StringIO()):
-        cells = _cells(data, cfg)
-    from extras.tables.covariates import _among_readings
+        cells = cells_of(data, cfg)
+    from extras.tables.covariates import among_readings
 
-    columns = _among_readings(cells, cfg, names)
+    columns = among_readings(cells, cfg, names)
     for parts in columns.values():
         for series in parts.values():
             apply_flags(series, cfg)
@@ -98,19 +98,19 @@ def _own_columns(data: Any, cfg: DataConfig, names: list[str]) -> dict[str, dict
 
 
 def _table_columns(table: Any, flags: Settings, ids: list[str]) -> dict[str, dict[str, Series]]:
-    def read(cfg: DataConfig) -> dict[str, dict[str, Series]]:
-        if not _has_cells(table):
+    def read(cfg: DataArgs) -> dict[str, dict[str, Series]]:
+        if not has_cells(table):
             whole = inputs.read(table, cfg)
             parts = zip(whole.ids, whole.values.T[..., None], strict=True)
             return {n: {n: replace(whole, values=values, ids=[n])} for n, values in parts}
-        cells = _cells(table, cfg)
-        from extras.tables.covariates import _of_own_table
+        cells = cells_of(table, cfg)
+        from extras.tables.covariates import of_own_table
 
-        columns = _of_own_table(cells, cfg, ids)
+        columns = of_own_table(cells, cfg, ids)
         say(f"covariates: {listed(columns)}")
         return columns
 
-    return _read_beside("--covariates", table, flags, read)
+    return read_beside("--covariates", table, flags, read)
 
 
 def known_ahead(
@@ -133,7 +133,7 @@ def known_ahead(
         if known.times is None:
             raise UserError("--holidays needs dates: give --start-time and --interval")
         years = range(known.times[0].item().year - 1, known.times[-1].item().year + 2)
-        days = _holidays(holidays, years, flags or {})
+        days = holidays_of(holidays, years, flags or {})
         known.holidays = {day: name or UNNAMED for day, name in days.items()}
     _note_clocks(series, covariates)
     for name, covariate in covariates.items():
@@ -218,6 +218,3 @@ def _check_cover(name: str, column: np.ndarray, known: Known, future: int) -> No
         cause = f"the covariate {name} has no value for {when(past + lacking[0])}"
         remedy = f"give it up to {when(known.steps - 1)}, or shorten --horizon"
         raise UserError(f"{cause}: {remedy}")
-
-
-__getattr__ = partial(released, __name__)

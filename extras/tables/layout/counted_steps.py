@@ -10,22 +10,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from data import Series, UserError, say
+from data import DataArgs, Layout, Series, UserError
 from extras.tables.layout import long, wide
 from extras.tables.layout.date_parts import is_even, undated_parts
 from extras.tables.layout.table import Table
 from extras.tables.names import ID_WORDS, PLAIN_SENSOR_NAMES, has_word, names_a_step, names_an_id
 from extras.tables.numbers import as_floats, as_text, holds_numbers, whole_numbers
 from extras.tables.times import Times, free_columns
-from extras.trainer.sources import DataConfig
-from extras.trainer.table_flags import Layout
+from harness.messages import say
 
 MOST_COLUMNS = 50  # a wider table is searched only if it names an id
 # The least share of (sensor, step) pairs with a row, for a column without a telling name.
 FULL = 0.7
 
 
-def recognise(table: Table, cfg: DataConfig) -> Series | None:
+def recognise(table: Table, cfg: DataArgs) -> Series | None:
     if table.times is not None or cfg.layout == "wide":
         return None
     cells = table.cells
@@ -56,7 +55,7 @@ def may_name_sensors(column: pd.Series) -> bool:
     return (names_an_id(name) and is_id) or not holds_numbers(column)
 
 
-def candidates(cells: pd.DataFrame, cfg: DataConfig) -> list[tuple[list[str], np.ndarray]]:
+def candidates(cells: pd.DataFrame, cfg: DataArgs) -> list[tuple[list[str], np.ndarray]]:
     """Columns that may count steps, the likeliest first, and the step that they give each row."""
     free = free_columns(cells, cfg)
     found = []
@@ -70,7 +69,7 @@ def candidates(cells: pd.DataFrame, cfg: DataConfig) -> list[tuple[list[str], np
     return found
 
 
-def day_and_clock(cells: pd.DataFrame, cfg: DataConfig) -> list[str]:
+def day_and_clock(cells: pd.DataFrame, cfg: DataArgs) -> list[str]:
     """A numbered day, and a number within it."""
     if len(cfg.time_column) > 1:
         names = list(cells.columns)
@@ -116,7 +115,7 @@ def as_steps(column: pd.Series) -> np.ndarray | None:
 
 
 def is_step_beside_id(
-    steps: np.ndarray, others: pd.DataFrame, labels: list[str], is_named: bool, cfg: DataConfig
+    steps: np.ndarray, others: pd.DataFrame, labels: list[str], is_named: bool, cfg: DataArgs
 ) -> bool:
     """Whether the steps come once for each of several sensors."""
     often = np.unique(steps, return_counts=True)[1]
@@ -137,7 +136,7 @@ def is_step_beside_id(
 
 
 def read(
-    table: Table, columns: list[str], steps: np.ndarray, cfg: DataConfig, layout: Layout
+    table: Table, columns: list[str], steps: np.ndarray, cfg: DataArgs, layout: Layout
 ) -> Series:
     """Read the steps as seconds, and then forget that they were."""
     say(
@@ -153,7 +152,7 @@ def read(
     return Series(series.values, series.ids)
 
 
-def one_row_a_step(table: Table, cfg: DataConfig) -> Series:
+def one_row_a_step(table: Table, cfg: DataArgs) -> Series:
     """A wide table whose --time-column counts steps."""
     found = candidates(table.cells, cfg)
     if not found:
@@ -166,7 +165,7 @@ def one_row_a_step(table: Table, cfg: DataConfig) -> Series:
     )
 
 
-def refuse_ids_without_steps(cells: pd.DataFrame, labels: list[str], cfg: DataConfig) -> None:
+def refuse_ids_without_steps(cells: pd.DataFrame, labels: list[str], cfg: DataArgs) -> None:
     """Rows of several sensors must not pass as one sensor's steps."""
     plain = [name for name in cells if re.fullmatch(PLAIN_SENSOR_NAMES, name)]
     ids = [

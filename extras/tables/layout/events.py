@@ -7,19 +7,19 @@ time,lane,speed
 import numpy as np
 import pandas as pd
 
-from data import Series, UserError, say
+from data import DataArgs, Series, UserError
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
 from extras.tables.names import natural_order
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import given_columns
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 _ALL = "count"  # the id of the one sensor, if no column names any
 
 
-def recognise(table: Table, cfg: DataConfig) -> Series | None:
+def recognise(table: Table, cfg: DataArgs) -> Series | None:
     if cfg.repeats != "count":
         return None
     if table.times is None:

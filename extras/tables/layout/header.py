@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from data import UserError, say
+from data import DataArgs, UserError
 from extras.tables.clocks import is_clock
 from extras.tables.files import NoRows
 from extras.tables.names import CLOCK_NAMES, CODE_WORDS, DATE_NAMES, has_word, visible
 from extras.tables.numbers import as_floats, as_text, is_blank, is_number
 from extras.tables.stamps import is_date
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 BLANK, NUMBER, TIME, TEXT = range(4)
 TOP = 60  # the header is among this many rows
@@ -125,7 +125,7 @@ def _signs_of_a_title(cells: pd.DataFrame, row: int, usual: np.ndarray) -> int:
     return sum(map(bool, signs))
 
 
-def find_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[int | None, int]:
+def find_header(cells: pd.DataFrame, cfg: DataArgs) -> tuple[int | None, int]:
     """The header's row, if any, and the first row below it."""
     usual = usual_kinds(cells)
     filled = (cells[:TOP] != "").sum(axis=1).to_numpy()
@@ -197,7 +197,7 @@ def repeated(labels: list[str]) -> list[str]:
     return [name for name, count in Counter(map(visible, labels)).items() if count > 1]
 
 
-def with_header(cells: pd.DataFrame, cfg: DataConfig) -> tuple[pd.DataFrame, bool]:
+def with_header(cells: pd.DataFrame, cfg: DataArgs) -> tuple[pd.DataFrame, bool]:
     """The rows below the header, under their columns' names; and whether there was a header."""
     if cells.empty:
         raise NoRows("the table has no cells")

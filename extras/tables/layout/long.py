@@ -8,7 +8,7 @@ import re
 
 import pandas as pd
 
-from data import Series, UserError, say
+from data import DataArgs, Series, UserError
 from extras.tables.columns import FEW_CODES, conventional_reading, is_code, is_sensor
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
@@ -19,10 +19,10 @@ from extras.tables.plausible import check_long
 from extras.tables.sensor_ids import sensor_ids
 from extras.tables.sensors import find_sensor_columns
 from extras.tables.times import Times
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 
-def recognise(table: Table, cfg: DataConfig) -> Series | None:
+def recognise(table: Table, cfg: DataArgs) -> Series | None:
     if table.times is None or cfg.layout == "wide":
         return None
     keys = find_sensor_columns(table.cells, table.times, cfg)
@@ -32,7 +32,7 @@ def recognise(table: Table, cfg: DataConfig) -> Series | None:
 
 
 def long_series(
-    table: pd.DataFrame, keys: list[str], times: Times, cfg: DataConfig, point: bool
+    table: pd.DataFrame, keys: list[str], times: Times, cfg: DataArgs, point: bool
 ) -> Series:
     names, keys = sensor_ids(table, keys, times, cfg)
     reading = find_reading(table.drop(columns=keys), names, times, cfg)
@@ -52,7 +52,7 @@ def long_series(
     return series
 
 
-def find_reading(cells: pd.DataFrame, names: pd.Series, times: Times, cfg: DataConfig) -> str:
+def find_reading(cells: pd.DataFrame, names: pd.Series, times: Times, cfg: DataArgs) -> str:
     """The column of readings. Each test narrows the choice, unless it would leave none."""
     chosen = cfg.channel or conventional_reading(cells, times)
     if chosen:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from data import Series, UserError, check_size, say
+from data import DataArgs, Series, UserError
 from extras.tables.layout.header import TOP, looks_like_ids
 from extras.tables.layout.table import Table
 from extras.tables.markers import to_readings
@@ -20,13 +20,14 @@ from extras.tables.numbers import as_floats, as_text, holds_numbers
 from extras.tables.sensors import given_columns
 from extras.tables.stamps import is_date
 from extras.tables.times import mostly
-from extras.trainer.sources import DataConfig
+from harness.messages import say
+from harness.reading import check_size
 
 _LABELS = 16  # the columns at the left that may describe a sensor
 _DAY_WORDS = "day|tag|jour|dia|dag"
 
 
-def _header_flags(cells: pd.DataFrame, cfg: DataConfig) -> DataConfig:
+def header_flags(cells: pd.DataFrame, cfg: DataArgs) -> DataArgs:
     """A row that counts evenly is a header, though it is all numbers."""
     if cfg.layout == "sensor-rows" and cfg.header == "auto":
         for row in cells[:TOP].to_numpy():
@@ -37,7 +38,7 @@ def _header_flags(cells: pd.DataFrame, cfg: DataConfig) -> DataConfig:
     return cfg
 
 
-def _recognise(table: Table, cfg: DataConfig) -> Series:
+def recognise(table: Table, cfg: DataArgs) -> Series:
     if cfg.channel or cfg.time_column:
         flag = "--channel" if cfg.channel else "--time-column"
         raise UserError(f"--layout sensor-rows reads the columns as steps: leave {flag} out")
@@ -72,7 +73,7 @@ def _recognise(table: Table, cfg: DataConfig) -> Series:
     return Series(np.array(rows.to_numpy().T, order="C"), [str(name) for name in rows.index])
 
 
-def _label_columns(table: Table, cfg: DataConfig) -> list[str]:
+def _label_columns(table: Table, cfg: DataArgs) -> list[str]:
     """The columns that are no steps: unlike the others in name, or else in their cells."""
     cells = table.cells
     patterns = {name: re.sub(r"\d[\d.,eE+]*", "0", name) for name in cells}

@@ -10,16 +10,16 @@ import re
 import numpy as np
 import pandas as pd
 
-from data import DAY, UserError, say
+from data import DAY, DataArgs, UserError
 from extras.tables.names import has_word
 from extras.tables.times import Times
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 SERVICE_WORDS = r"service|servicio|servizio|operating|business|exploitation|betriebs\w+|verkehrstag"
 CLOCK_CHANGE = 3600  # the clock may go back by this much within an ordinary day
 
 
-def on_calendar_days(times: Times, sensors: np.ndarray, cfg: DataConfig) -> np.ndarray:
+def on_calendar_days(times: Times, sensors: np.ndarray, cfg: DataArgs) -> np.ndarray:
     """The local times, with the small hours of each service day moved to the date that they had."""
     seconds = times.local.astype(np.int64)
     if cfg.day_start:

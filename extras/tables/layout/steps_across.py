@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from data import DAY, UserError, say
+from data import DAY, DataArgs, UserError
 from extras.tables.clocks import LAST_HOUR, STEPS_A_DAY, follows_a_curve
 from extras.tables.layout.date_parts import NAMES
 from extras.tables.layout.times_across import TIME, VALUE, made_long
@@ -21,7 +21,7 @@ from extras.tables.names import CODE_WORDS, PLACE_WORDS, has_word, names_an_id
 from extras.tables.notes import each_once, silently
 from extras.tables.numbers import as_floats
 from extras.tables.times import find_times
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 HOUR_WORDS = f"{NAMES['hour']}|hours|he|uhr|u|kl"
 FEWEST_STEPS = 6
@@ -31,7 +31,7 @@ _STEP = r"(?<![\d:])(?=((\d\d?:\d[05]|\d{1,4})(?: ?- ?\d[\d:]*)?))"  # any numbe
 Steps = dict[str, int]  # each column's number, or its second of the day
 
 
-def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
+def recognise(cells: pd.DataFrame, cfg: DataArgs) -> pd.DataFrame | None:
     if cfg.layout not in ("auto", "day-rows"):
         return None
     numbers = numbered_columns(cells)
@@ -50,7 +50,7 @@ def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
     return pd.concat(parts, ignore_index=True)
 
 
-def _one_direction(cells: pd.DataFrame, numbers: Steps, cfg: DataConfig) -> pd.DataFrame | None:
+def _one_direction(cells: pd.DataFrame, numbers: Steps, cfg: DataArgs) -> pd.DataFrame | None:
     if len(numbers) < FEWEST_STEPS or set(numbers) & set(cfg.keep_columns):
         return None
     starts = seconds_of_day(numbers, cfg)
@@ -105,7 +105,7 @@ def _directions(names: list[str]) -> dict[str, Steps]:
     return dict(zip(short, found.values(), strict=True)) if is_clear else found
 
 
-def seconds_of_day(numbers: Steps, cfg: DataConfig) -> Steps | None:
+def seconds_of_day(numbers: Steps, cfg: DataArgs) -> Steps | None:
     """When each column's step begins; None if the numbers do not say."""
     ordered = np.sort(list(numbers.values()))
     count = len(ordered)
@@ -134,9 +134,7 @@ def are_hours(numbers: Steps) -> bool:
     return is_named and hours.max() <= LAST_HOUR and bool((np.diff(hours) % 24 == 1).all())
 
 
-def is_row_a_day(
-    cells: pd.DataFrame, numbers: Steps, starts: Steps | None, cfg: DataConfig
-) -> bool:
+def is_row_a_day(cells: pd.DataFrame, numbers: Steps, starts: Steps | None, cfg: DataArgs) -> bool:
     """Whether the numbered columns are steps. In a table of daily counts they would be sensors."""
     first, *_, last = numbers
     rest = cells.drop(columns=list(numbers))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from data import say
 from extras.tables.names import listed
 from extras.tables.times import Times
+from harness.messages import say
 
 
 @dataclass

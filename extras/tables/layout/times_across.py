@@ -8,18 +8,18 @@ import re
 
 import pandas as pd
 
-from data import say
+from data import DataArgs
 from extras.tables.clocks import is_clock
 from extras.tables.names import TOTAL, VALUE_NAMES, listed
 from extras.tables.numbers import is_numeric
 from extras.tables.stamps import is_date
-from extras.trainer.sources import DataConfig
+from harness.messages import say
 
 TIME = "time of reading"  # the two columns that a table gains as it is made long
 VALUE = "value"
 
 
-def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
+def recognise(cells: pd.DataFrame, cfg: DataArgs) -> pd.DataFrame | None:
     names = pd.Series(cells.columns, dtype=str)
     times = list(names[is_date(names) | is_clock(names)])
     if len(times) < max(len(names) / 2, 3) or cfg.layout in ("wide", "long"):
@@ -28,7 +28,7 @@ def recognise(cells: pd.DataFrame, cfg: DataConfig) -> pd.DataFrame | None:
     return made_long(cells, dict(zip(times, times, strict=True)), cfg)
 
 
-def made_long(cells: pd.DataFrame, times: dict[str, str], cfg: DataConfig) -> pd.DataFrame:
+def made_long(cells: pd.DataFrame, times: dict[str, str], cfg: DataArgs) -> pd.DataFrame:
     """A row for each cell of the columns in `times`, which gives each one's time."""
     others = [name for name in cells if name not in times]
     named = {*cfg.time_column, *cfg.sensor_column.split(","), *cfg.drop_columns}
@@ -64,5 +64,5 @@ def is_total(column: pd.Series) -> bool:
 
 def unstack_times(table: pd.DataFrame) -> pd.DataFrame:
     """The table made long, if times head its columns."""
-    long = recognise(table, DataConfig())
+    long = recognise(table, DataArgs())
     return table if long is None else long

@@ -6,26 +6,26 @@ time,A,B
 
 import numpy as np
 
-from data import Series, UserError, check_size
+from data import DataArgs, Series, UserError
 from extras.tables.calendars import without_calendar
-from extras.tables.columns import _constant_ids, note_doubtful, sensor_columns
+from extras.tables.columns import constant_ids, note_doubtful, sensor_columns
 from extras.tables.grid import on_grid
 from extras.tables.layout.service_day import on_calendar_days
 from extras.tables.layout.table import Table, show_work
 from extras.tables.markers import to_readings
 from extras.tables.names import listed
 from extras.tables.plausible import check_wide
-from extras.trainer.sources import DataConfig
+from harness.reading import check_size
 
 
-def recognise(table: Table, cfg: DataConfig) -> Series:
+def recognise(table: Table, cfg: DataArgs) -> Series:
     names = sensor_columns(table.cells, table.times, table.headed, cfg)
     if not names:
         raise UserError(
             f"no column holds readings ({listed(table.cells, 5)}): check the delimiter,"
             " name some with --keep-columns, or count the rows with --repeats count"
         )
-    constant = _constant_ids(table.cells[names], table.before_time, cfg) if table.headed else []
+    constant = constant_ids(table.cells[names], table.before_time, cfg) if table.headed else []
     names = [name for name in names if name not in constant]
     table, names = without_calendar(table, names, cfg)
     note_doubtful(table.cells[names].drop(columns=list(cfg.keep_columns), errors="ignore"))

@@ -13,12 +13,12 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from extras.trainer import record
+from harness.runs import code_version
 
 import data
 import pretrain
 from extras.serve.predict import answer, understand
-from extras.trainer import record
-from harness.runs import code_version
 
 spec = importlib.util.spec_from_file_location("earlier", "../format2/make.py")
 earlier = importlib.util.module_from_spec(spec)

@@ -1,3 +1,0 @@
-"""harness.growing, as released."""
-
-from harness.arrays import GrowingArrays as GrowingArrays
