@@ -29,7 +29,7 @@ def upgrade(saved: Settings) -> Settings:
     """From format 1 or 2 to today's."""
     is_early = "trainer" not in saved  # of the first two releases
     saved = {"preset": "", "accumulate": 1, "code": {}, "machine": None, **saved}
-    saved["data"] = asdict(DataArgs(as_given=True)) | saved["data"]
+    saved["data"] = asdict(DataArgs(as_given=True, old_rules=True)) | saved["data"]
     if saved["kind"] == "encoder":
         upgrade_encoder(saved, is_early)
     else:

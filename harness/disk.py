@@ -57,11 +57,13 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
-        causes = [x for x in (error, error.__context__) if isinstance(x, OSError)]
-        if not causes:  # torch.save wraps a full disk's error in one of its own
+        first: Any = error
+        while not isinstance(first, OSError | None):  # torch.save wraps it in errors of its own
+            first = first.__context__
+        if first is None:
             raise
-        cause = f"{causes[-1]}: check the disk and the folder"
-        if causes[-1].errno in (errno.ENOSPC, errno.EDQUOT):
+        cause = f"{first}: check the disk and the folder"
+        if first.errno in (errno.ENOSPC, errno.EDQUOT):
             cause = "the disk is full. Make room, and repeat the command"
         raise UserError(f"could not write {path}: {cause}") from None
 
@@ -95,7 +97,8 @@ def claim(path: Path) -> closing:
     """Keep other runs off `path`, until the result is closed or the process dies."""
     for file in filter(Path.is_file, path.parents):
         raise UserError(f"cannot write {path}: {file} is a file, and no folder. Name another place")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    with naming(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     holder = try_lock(path.with_name(f".{path.name}.lock"))
     if holder:
         return closing(holder)

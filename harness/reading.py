@@ -1,7 +1,10 @@
 """Reading --data and --graph: arrays and the PEMS benchmarks here, and all else in extras/."""
 
+import errno
+import io
 import re
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +15,7 @@ import numpy as np
 from data import BENCHMARKS, TABLES, DataArgs, Series, UserError
 from harness import HAS_EXTRAS, from_extras
 from harness.messages import say
+from harness.readings import blank_markers, mend_zeros
 
 MOST_SENSORS = 16_384
 
@@ -19,9 +23,13 @@ MOST_SENSORS = 16_384
 def read_files(cfg: DataArgs) -> Series:
     if isinstance(cfg.channel, tuple):
         return join_channels(read_files, cfg)
-    if cfg.data in BENCHMARKS:
-        return apply_flags(read_benchmark(cfg.data, cfg), cfg)
-    return apply_flags(read_series(Path(cfg.data), cfg), cfg)
+    try:
+        if cfg.data in BENCHMARKS:
+            return apply_flags(read_benchmark(cfg.data, cfg), cfg)
+        return apply_flags(read_series(Path(cfg.data), cfg), cfg)
+    except MemoryError as error:
+        remedy = "free some, or save fewer sensors, steps or channels"
+        raise UserError(f"memory ran out while reading {cfg.data}: {remedy}\n({error})") from None
 
 
 def join_channels(read: Callable[[Any], Series], cfg: DataArgs) -> Series:
@@ -42,10 +50,10 @@ def join_channels(read: Callable[[Any], Series], cfg: DataArgs) -> Series:
         ids = sensors = [part.ids[0] for part in parts]
     graph = parts[0].graph
     if cfg.graph not in ("", "none"):
-        graph = read_graph(Path(cfg.graph), sensors, cfg)
+        graph = graph_for(replace(parts[0], ids=sensors), cfg)
     if graph is not None:
         graph = np.kron(graph, np.eye(len(ids) // len(sensors), dtype=np.float32))
-    return replace(parts[0], values=values, ids=ids, graph=graph)
+    return replace(parts[0], values=values, ids=ids, graph=graph, file_order=None)
 
 
 def read_benchmark(name: str, cfg: DataArgs) -> Series:
@@ -82,7 +90,14 @@ def read_series(path: Path, cfg: DataArgs) -> Series:
         return from_extras("sources.readers", f"reading {path}").read_readings(path, cfg)
     if cfg.data in BENCHMARKS:
         return array_series(array, cfg.channel)
-    return laid_out(array, cfg)
+    return without_markers(laid_out(array, cfg), cfg)
+
+
+def without_markers(series: Series, cfg: DataArgs) -> Series:
+    """For an array. A table's go before its rows are put on steps, where they could be averaged."""
+    if not cfg.old_rules:
+        blank_markers(series.values, cfg)
+    return series
 
 
 def read_array(path: Path) -> np.ndarray | None:
@@ -93,10 +108,12 @@ def read_array(path: Path) -> np.ndarray | None:
         array = np.load(path, mmap_mode="r")
         if not isinstance(array, np.ndarray):
             with array as archive:
-                if len(archive) > 1 and ("data" not in archive or "std" in archive):
+                if len(archive) > 1 and ("data" not in archive or {"std", "format"} & {*archive}):
                     return None
                 array = archive["data" if "data" in archive else archive.files[0]]
-    except Exception:  # a damaged file fails in many ways
+    except Exception as error:  # a damaged file fails in many ways
+        if isinstance(error, MemoryError) or getattr(error, "errno", 0) == errno.ENOMEM:
+            raise MemoryError(f"{path} does not fit") from None
         raise UserError(f"{path} is cut off, or no array of numbers: save it again") from None
     if array.dtype.kind not in "biuf" or array.ndim not in (2, 3):
         holds = f"{path} holds {array.dtype} {array.shape}"
@@ -154,22 +171,45 @@ def check_size(steps: int, sensors: int) -> None:
         raise UserError(f"{steps:,} steps x {sensors:,} sensors: {limits}")
 
 
+def graph_for(series: Series, cfg: DataArgs) -> np.ndarray:
+    """A long table's sensors are sorted. A graph without ids may follow that, or the file."""
+    path = Path(cfg.graph)
+    graph = read_graph(path, series.ids, cfg)
+    order = series.file_order or series.ids
+    if order == series.ids or cfg.graph_order == "sorted" or cfg.old_rules:
+        return graph
+    places = np.argsort(order)[np.argsort(np.argsort(series.ids))]  # each id's, in the file
+    with redirect_stdout(io.StringIO()):  # its notes are said
+        by_file = read_graph(path, order, cfg)[places][:, places]
+    if cfg.graph_order == "auto" and not np.allclose(graph, by_file):
+        first = ", ".join(order[:3]), ", ".join(series.ids[:3])
+        orders = "--graph-order file ({}, ...) or sorted ({}, ...)".format(*first)
+        raise UserError(f"{path} has no ids, so the order of its sensors is open: add {orders}")
+    return by_file
+
+
 def read_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     """An array of weights from 0 to 1, or a PEMS edge list. Any other graph is for extras/."""
     if not path.is_file():
         raise UserError(f"no such graph file: {path}. Check --graph")
     matrix = read_array(path)
     if matrix is not None:
-        if matrix.shape != (len(ids), len(ids)):
+        is_square = matrix.shape == (len(ids), len(ids))
+        if not is_square and len(matrix) != 2:  # two rows may be the ends of edges
             raise UserError(f"--graph {path} is {matrix.shape}, but there are {len(ids)} sensors")
-        if cfg.graph_kind != "distances" and 0 <= matrix.min() <= matrix.max() <= 1:
+        if is_square and cfg.graph_kind != "distances" and 0 <= matrix.min() <= matrix.max() <= 1:
             return np.array(matrix, np.float32)
     elif cfg.graph_kind == "auto":
         graph = read_pems_edges(path.read_bytes(), ids)
-        if graph is not None:
+        if graph is not None and (cfg.old_rules or is_roads(graph > 0)):
             return graph
     purpose = f"reading {path}, which is neither weights up to 1 nor these sensors' PEMS edges,"
     return from_extras("sources.graphs", purpose).read_graph(path, ids, cfg)
+
+
+def is_roads(linked: np.ndarray) -> bool:
+    """Roads on a map link at most 3N - 6 pairs. A list with more has pairs that are far apart."""
+    return np.triu(linked | linked.T, 1).sum() <= max(3 * len(linked) - 6, 3)
 
 
 def read_pems_edges(text: bytes, ids: list[str]) -> np.ndarray | None:
@@ -202,6 +242,8 @@ def apply_flags(series: Series, cfg: DataArgs) -> Series:
             raise UserError("--start-time needs --interval, and must agree with the file's times")
     if series.times is not None:
         series.zone = series.zone or cfg.time_zone
+    if not (cfg.old_rules or cfg.data in ("demo", *BENCHMARKS)):
+        mend_zeros(series, cfg)
     values[np.isinf(values) | (values == np.float32(cfg.marker))] = np.nan
     for step, sensor in np.argwhere((values > 1e15) | (values < -1e15)):
         found = f"sensor {series.ids[sensor]} reads {values[step, sensor]:g} at step {step}"
@@ -209,5 +251,5 @@ def apply_flags(series: Series, cfg: DataArgs) -> Series:
     if cfg.graph == "none":
         series.graph = None
     elif cfg.graph:
-        series.graph = read_graph(Path(cfg.graph), series.ids, cfg)
+        series.graph = graph_for(series, cfg)
     return series

@@ -31,6 +31,7 @@ from harness.fingerprints import series_digest
 from harness.leaks import check_unseen, steps_seen
 from harness.messages import say
 from harness.processes import by_first
+from harness.readings import blank_wild_cells
 from harness.resuming import USUAL_ENCODERS, find_encoders, find_forecaster, named_files, resumable
 from model import Task
 
@@ -75,6 +76,8 @@ class Run(ExitStack):
         self.first_step = round(len(self.train) * (1 - source.train_share))
         if self.first_step:
             self.leave_out_early_steps()
+        if not (source.data in BENCHMARKS or source.old_rules or "none" in source.markers):
+            blank_wild_cells(self.series, range(self.first_step, int(self.val[0])))
         self.timeline = Timeline(self.series, self.machine.device)
         windows = [len(self.train), len(self.val), source.horizon]
         self.conditions: Settings = {"fingerprint": self.fingerprint, "windows": windows}

@@ -128,7 +128,7 @@ def read(data: Any, cfg: DataArgs) -> Series:
             data = as_array(data)
         elif data.ndim == 1:  # a pandas Series is one sensor
             data = data.to_frame()
-        series = from_extras("sources.readers")._read_in_memory(data, cfg)
+        series = from_extras("sources.readers").read_in_memory(data, cfg)
     say(f"{'demo (simulated)' if cfg.data == 'demo' else cfg.data}: {series}")
     return series
 
@@ -184,7 +184,7 @@ def as_trained(series: Series, model: Trained, cfg: DataArgs) -> Series:
     if ids != model.ids:
         values = values.take([column.get(name, 0) for name in model.ids], axis=1)
         values[:, [name not in column for name in model.ids]] = np.nan
-    return replace(series, values=values, ids=model.ids, graph=None)
+    return replace(series, values=values, ids=model.ids, graph=None, file_order=None)
 
 
 def timeline_for(series: Series, model: Model) -> Timeline:

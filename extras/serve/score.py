@@ -214,7 +214,8 @@ def settings_of(trial: Trial, flags: Settings) -> Settings:
     net = model.system.model if isinstance(model, Trained) else model.net
     weights = weights_digest(trial.series.graph, net.state_dict())
     config = asdict(trial.cfg)
-    del config["as_given"], config["train_share"]  # the fingerprint tells all that they change
+    for name in ("as_given", "old_rules", "graph_order", "train_share"):
+        del config[name]  # the two fingerprints tell all that these change
     config |= dict(score=model.source, level=trial.level, dark=flags.get("dark", 0.0))
     config |= dict(pairs=flags.get("pairs", 0), seed=flags.get("seed", 0))
     config |= dict(dtype=model.machine.dtype)

@@ -30,6 +30,8 @@ def matlab_arrays(path: Path) -> dict[str, np.ndarray]:
             names: list[str] = []
             file.visit(names.append)
             return {name: file[name][()].T for name in names if _is_matlab_array(file[name])}
+    except MemoryError:
+        raise
     except Exception as error:  # a damaged file fails in many ways
         raise UserError(f"{path} is cut off, or no MATLAB file ({error}): save it again") from None
 

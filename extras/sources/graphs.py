@@ -13,7 +13,7 @@ from extras.install.optional import require
 from extras.sources.containers import matlab_arrays
 from extras.tables.names import folded, listed
 from harness.messages import say
-from harness.reading import read_array
+from harness.reading import is_roads, read_array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +30,10 @@ LEAST_WEIGHT = 0.1  # of an edge that is made from a distance
 def read_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     try:
         matrix = read_array(path)
+        if matrix is None and path.suffix.lower() == ".npz":
+            return _read_sparse(path, len(ids), cfg)
+        if matrix is not None and len(matrix) == 2 != len(ids):
+            return _from_edge_index(matrix, None, len(ids), cfg)
         if matrix is None and path.suffix.lower() in (".pkl", ".pickle"):
             labels, matrix = read_pickle(path)
             if labels:
@@ -38,9 +42,41 @@ def read_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
             matrix = _matlab_graph(path, len(ids))
         if matrix is None:
             return read_table(path, ids, cfg)
-        return weights(matrix, len(ids), cfg.graph_kind)
+        return weights(matrix, len(ids), cfg)
     except UserError as error:
         raise UserError(error if str(path) in str(error) else f"{path}: {error}") from None
+
+
+def _read_sparse(path: Path, sensors: int, cfg: DataArgs) -> np.ndarray:
+    """What scipy's save_npz writes, or PyTorch Geometric's edge_index with its weights."""
+    with np.load(path) as archive:
+        if "edge_index" in archive:
+            numbers = archive.get("edge_weight", archive.get("edge_attr"))
+            return _from_edge_index(archive["edge_index"], numbers, sensors, cfg)
+        if "format" not in archive:
+            raise UserError(f"it holds {listed(archive)}: save one matrix, or an edge_index")
+    require("tables", f"reading {path}", "scipy")
+    from scipy.sparse import load_npz
+
+    matrix = load_npz(path)
+    if matrix.shape != (sensors, sensors):
+        raise _wrong_shape(matrix.shape, sensors)
+    return weights(matrix.toarray(), sensors, cfg)
+
+
+def _from_edge_index(index: np.ndarray, numbers: Any, sensors: int, cfg: DataArgs) -> np.ndarray:
+    is_pairs = index.ndim == 2 and len(index) == 2 and index.size and index.dtype.kind in "iu"
+    if not is_pairs or not 0 <= index.min() <= index.max() < sensors:
+        wanted = f"two rows of sensors' numbers, from 0 to {sensors - 1}"
+        raise UserError(
+            f"the graph is {index.shape}: give {sensors} x {sensors} numbers, or {wanted}"
+        )
+    numbers = np.ones(index.shape[1]) if numbers is None else numbers
+    if numbers.size != index.shape[1]:
+        raise UserError(
+            f"it has {index.shape[1]} edges, and {numbers.shape} weights: save one each"
+        )
+    return _from_numbers(*index, numbers.ravel(), "weight", sensors, cfg)
 
 
 def _matlab_graph(path: Path, sensors: int) -> np.ndarray:
@@ -57,22 +93,38 @@ def _wrong_shape(shape: tuple[int, ...], sensors: int) -> UserError:
     return UserError(f"{sizes}: give the matching --graph")
 
 
-def weights(matrix: np.ndarray, sensors: int, kind: str) -> np.ndarray:
-    """Check a dense graph. Distances become weights as the field makes them: exp(-d² / σ²)."""
+def weights(
+    matrix: np.ndarray, sensors: int, cfg: DataArgs, listed_pairs: np.ndarray | None = None
+) -> np.ndarray:
+    """Check a dense graph, and turn distances into weights."""
     if matrix.shape != (sensors, sensors):
         raise _wrong_shape(matrix.shape, sensors)
     # An empty or infinite cell means no road.
     matrix = np.nan_to_num(np.array(matrix, np.float32), posinf=0, neginf=-1)
     if matrix.min() < 0:
         raise UserError("the graph has negative numbers: write 0 where there is no edge")
+    kind = cfg.graph_kind
     if kind == "auto":
-        kind = "distances" if matrix.max() > 1 and not matrix.diagonal().any() else "weights"
+        kind = "distances" if _may_be_distances(matrix) else "weights"
         say(f"note: the graph's numbers are taken as {kind} (--graph-kind overrules this)")
     if kind == "weights":
         return matrix
-    linked = (matrix > 0) | np.eye(sensors, dtype=bool)
+
+    # Among most pairs, the field keeps the near ones: exp(-d² / σ²), from LEAST_WEIGHT on.
+    loops = np.eye(sensors, dtype=bool)
+    linked = (matrix > 0) | loops
     kernel = np.exp(-((matrix / (matrix[linked].std() or 1)) ** 2))
-    return kernel * (linked & (kernel >= LEAST_WEIGHT))
+    near = kernel * (linked & (kernel >= LEAST_WEIGHT))
+    if cfg.old_rules or (near[~loops].any() and not is_roads(linked)):
+        return near
+    # Roads all stay.
+    roads = (linked if listed_pairs is None else listed_pairs) & ~loops
+    usual = np.sqrt(np.square(matrix[roads]).sum() / max(roads.sum(), 1)) or 1
+    return roads * np.exp(-((matrix / usual) ** 2)).clip(min=LEAST_WEIGHT).astype(np.float32)
+
+
+def _may_be_distances(matrix: np.ndarray) -> bool:
+    return bool(np.nanmax(matrix) > 1 and not matrix.diagonal().any())
 
 
 def plain(name: str) -> str:
@@ -174,7 +226,7 @@ def read_table(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
     edges = _edge_list(text, ids)
     if edges is not None:
         return from_edges(edges, path, ids, cfg)
-    return weights(_matrix(text, ids, cfg, cells.attrs["point"]), len(ids), cfg.graph_kind)
+    return weights(_matrix(text, ids, cfg, cells.attrs["point"]), len(ids), cfg)
 
 
 def _edge_list(text: "pd.DataFrame", ids: list[str]) -> "pd.DataFrame | None":
@@ -265,22 +317,45 @@ def from_edges(edges: "pd.DataFrame", path: Path, ids: list[str], cfg: DataArgs)
     edges = edges[is_inside]
     source, target = pairs[:, is_inside]
     graph = np.zeros((len(ids), len(ids)), np.float32)
+    graph[source, target] = graph[target, source] = source != target
     weight = _column(edges, WEIGHT)
     length = _column(edges, LENGTH)
-    if cfg.graph_kind == "auto" and weight is None:  # as the field uses the PEMS lists
-        say("note: each edge counts as 1, in both directions (--graph-kind overrules this)")
-        graph[source, target] = graph[target, source] = source != target
-        return graph
-    kind = cfg.graph_kind.replace("auto", "weights")
-    choices = (length, weight) if kind == "distances" else (weight, length)
+    choices = (length, weight) if cfg.graph_kind == "distances" else (weight, length)
     chosen = next((n for n in choices if n is not None), 2)
+    is_plain = cfg.old_rules or is_roads(graph > 0) or chosen >= edges.shape[1]
+    if cfg.graph_kind == "auto" and weight is None and is_plain:  # as the field uses the PEMS lists
+        say("note: each edge counts as 1, in both directions (--graph-kind overrules this)")
+        return graph
     if chosen >= edges.shape[1]:
-        raise UserError(f"--graph-kind {kind} needs a third column in the edge list")
+        raise UserError(f"--graph-kind {cfg.graph_kind} needs a third column in the edge list")
     numbers = to_numbers(edges.iloc[:, [chosen]], cfg, point=True)[:, 0]
-    graph[source, target] = numbers
     blank = np.flatnonzero(~np.isfinite(numbers))
     if len(blank):
         example = f"{ids[source[blank[0]]]} to {ids[target[blank[0]]]}"
         say(f"note: edges without a number are left out, {len(blank)} in all, such as {example}")
+    name = {weight: "weight", length: "length"}.get(chosen, "")
+    return _from_numbers(source, target, numbers, name, len(ids), cfg)
+
+
+def _from_numbers(
+    source: np.ndarray,
+    target: np.ndarray,
+    numbers: np.ndarray,
+    name: str,
+    sensors: int,
+    cfg: DataArgs,
+) -> np.ndarray:
+    """Edges with a number each, which the file calls a "weight", a "length", or nothing."""
+    graph = np.zeros((sensors, sensors), np.float32)
+    graph[source, target] = numbers
+    listed_pairs = np.zeros((sensors, sensors), bool)
+    listed_pairs[source, target] = np.isfinite(numbers)
+    kind = cfg.graph_kind
+    if kind == "auto" and name == "weight" and _may_be_distances(graph) and not cfg.old_rules:
+        cause = f"its weights go up to {np.nanmax(graph):g}, so they may be distances"
+        raise UserError(f"{cause}: add --graph-kind distances, or --graph-kind weights")
+    if kind == "auto":
+        are_lengths = name == "length" or not name and _may_be_distances(graph)
+        kind = "distances" if are_lengths else "weights"
     say(f"note: the edges are directed, with {kind} (--graph-kind overrules this)")
-    return weights(graph, len(ids), kind)
+    return weights(graph, sensors, replace(cfg, graph_kind=kind), listed_pairs)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,15 @@ from extras.sources.containers import (
     with_slot_dates,
 )
 from harness.messages import say
-from harness.reading import apply_flags, check_rows_are_steps, check_size, join_channels, laid_out
+from harness.reading import (
+    apply_flags,
+    check_rows_are_steps,
+    check_size,
+    join_channels,
+    laid_out,
+    without_markers,
+)
+from harness.readings import blank_markers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +39,21 @@ _SPLITS = ("train", "val", "test")
 
 
 def read_readings(path: Path, cfg: DataArgs) -> Series:
+    _refuse_windows(path)
+    series = _read_array_container(path, cfg)
+    if series is not None:
+        return without_markers(series, cfg)
+    require("tables", f"reading {path}", "pandas")
+    if path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
+        return read_hdf(path, cfg)
+    if any(path.glob("*.dyna")):
+        return _read_libcity(path, cfg)
+    from extras.tables.series import read_table
+
+    return read_table(path, cfg)
+
+
+def _read_array_container(path: Path, cfg: DataArgs) -> Series | None:
     if path.name in BASICTS_FILES:
         return read_basicts(path.parent, cfg)
     if any((path / name).exists() for name in BASICTS_FILES):
@@ -39,14 +63,42 @@ def read_readings(path: Path, cfg: DataArgs) -> Series:
         return _read_basicts_splits(folder, cfg)
     if path.suffix.lower() == ".npz":
         return read_standardised(path, cfg)
-    if path.suffix.lower() == ".mat":
-        return read_matlab(path, cfg)
-    require("tables", f"reading {path}", "pandas")
-    if path.suffix.lower() in (".h5", ".hdf5", ".hdf"):
-        return read_hdf(path, cfg)
+    return read_matlab(path, cfg) if path.suffix.lower() == ".mat" else None
+
+
+def _refuse_windows(path: Path) -> None:
+    """DCRNN's train.npz, val.npz and test.npz."""
+    file = path / "train.npz" if path.is_dir() else path
+    if file.suffix == ".npz" and zipfile.is_zipfile(file):
+        with np.load(file) as archive:
+            if {"x", "y"} <= set(archive):
+                cause = f"{path} holds windows that are already cut, x and y"
+                raise UserError(
+                    f"{cause}: give the series that they were cut from, such as its .h5"
+                )
+
+
+def _read_libcity(folder: Path, cfg: DataArgs) -> Series:
+    """Its atomic files: the readings in .dyna, the sensors' order in .geo, the roads in .rel."""
+    from extras.sources.graphs import read_graph
+    from extras.tables.files import read_cells
+    from extras.tables.numbers import as_text
     from extras.tables.series import read_table
 
-    return read_table(path, cfg)
+    readings, *others = sorted(folder.glob("*.dyna"))
+    if others:
+        raise UserError(f"{folder} has several .dyna files: name one, and its .rel with --graph")
+    series = read_table(readings, cfg)
+    series.file_order = None
+    for sensors in sorted(folder.glob("*.geo"))[:1]:
+        listed = as_text(read_cells(sensors, DataArgs(encoding=cfg.encoding)).iloc[:, 0])
+        place = {name: n for n, name in enumerate(listed)}
+        order = np.argsort([place.get(name, len(listed)) for name in series.ids], kind="stable")
+        series.values = np.ascontiguousarray(series.values[:, order])
+        series.ids = [series.ids[n] for n in order]
+    for roads in [] if cfg.graph else sorted(folder.glob("*.rel"))[:1]:
+        series.graph = read_graph(roads, series.ids, cfg)
+    return series
 
 
 def read_frame(frame: "pd.DataFrame", cfg: DataArgs) -> Series:
@@ -60,12 +112,12 @@ def read_frame(frame: "pd.DataFrame", cfg: DataArgs) -> Series:
         raise UserError(f"{cfg.data}: {error}") from None
 
 
-def _read_in_memory(readings: "np.ndarray | pd.DataFrame", cfg: DataArgs) -> Series:
+def read_in_memory(readings: "np.ndarray | pd.DataFrame", cfg: DataArgs) -> Series:
     """As data.load reads a file."""
     if isinstance(cfg.channel, tuple):
-        return join_channels(lambda one: _read_in_memory(readings, one), cfg)
+        return join_channels(lambda one: read_in_memory(readings, one), cfg)
     if isinstance(readings, np.ndarray):
-        series = laid_out(readings, cfg)
+        series = without_markers(laid_out(readings, cfg), cfg)
     else:
         series = read_frame(readings, cfg)
     apply_flags(series, cfg)
@@ -106,11 +158,12 @@ def _read_basicts_splits(folder: Path, cfg: DataArgs) -> Series:
     series = _basicts_series(array, interval, cfg)
     if stamps is not None:
         take_clock(series, stamps, cfg, "timestamp")
-    own = [] if cfg.split else ["--split " + ":".join(str(len(part)) for part in parts)]
-    if isinstance(null, int | float) and math.isfinite(null) and not cfg.missing:
-        own.append(f"--missing {null:g}")
-    if own:
-        say(f"note: the three parts are joined. For the folder's own settings, add {' '.join(own)}")
+    if not cfg.split:
+        own = ":".join(str(len(part)) for part in parts)
+        say(f"note: the three parts are joined. For the folder's own split, add --split {own}")
+    if isinstance(null, int | float) and math.isfinite(null) and not (cfg.missing or cfg.old_rules):
+        say(f"note: {null:g} counts as missing, as meta.json says (--missing overrules this)")
+        cfg.missing, cfg.marker = str(null), float(null)
     return series
 
 
@@ -169,7 +222,7 @@ def read_hdf(path: Path, cfg: DataArgs) -> Series:
             name = cfg.sheet if cfg.sheet in file else chosen(path, shapes, cfg)
             group = file[name]
             if isinstance(group, h5py.Dataset):
-                series = array_readings(group[...], name, cfg)
+                series = without_markers(array_readings(group[...], name, cfg), cfg)
                 if isinstance(group.parent.get("date"), h5py.Dataset):
                     return with_slot_dates(series, group.parent["date"][...], cfg)
                 return series
@@ -219,7 +272,6 @@ def _frame_series(
     values: np.ndarray, ids: list[str], times: np.ndarray | None, in_utc: bool, cfg: DataArgs
 ) -> Series:
     from extras.tables.grid import on_grid
-    from extras.tables.markers import blank_markers
     from extras.tables.zones import converted
 
     if cfg.channel not in ("", "0"):

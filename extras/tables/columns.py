@@ -9,7 +9,6 @@ import pandas as pd
 
 from data import DataArgs, UserError
 from extras.tables.layout.date_parts import undated_parts
-from extras.tables.markers import HIGH_MARKERS
 from extras.tables.names import (
     CLOCK_NAMES,
     CODE_WORDS,
@@ -30,6 +29,7 @@ from extras.tables.numbers import as_floats, as_text, holds_numbers, is_blank, w
 from extras.tables.stamps import UNIX_SECONDS
 from extras.tables.times import Times
 from harness.messages import say
+from harness.readings import HIGH_MARKERS
 
 FEW_CODES = 6  # distinct values
 ENOUGH_ROWS = 24  # to tell a column with few values from a short one

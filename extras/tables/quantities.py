@@ -7,11 +7,12 @@ import pandas as pd
 
 from data import DAY, DataArgs, UserError
 from extras.tables.layout.table import Table
-from extras.tables.markers import high_markers, to_readings
+from extras.tables.markers import to_readings
 from extras.tables.numbers import as_text, distinct, is_blank, is_plain
 from extras.tables.times import mostly
 from extras.tables.truths import says_yes_or_no, truths
 from harness.messages import say
+from harness.readings import high_markers
 
 _MOST_WORDS = 8  # of a column; rarer ones are pooled,
 _FEWEST_DAYS = 3  # as are those that it says on fewer days

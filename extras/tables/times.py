@@ -113,6 +113,13 @@ def find_columns(table: pd.DataFrame, cfg: DataArgs) -> tuple[str | None, str | 
     return date, next(iter(varying or clocks), None)
 
 
+def _describes_the_day(column: pd.Series, days: pd.Series, cfg: DataArgs) -> bool:
+    """A number such as sun_hours is the same all day, and differs from day to day."""
+    if cfg.time_column or cfg.old_rules or not is_plain(column):
+        return False
+    return column.groupby(days).nunique().max() == 1 and column.nunique() > 2
+
+
 def find_times(table: pd.DataFrame, cfg: DataArgs) -> Times | None:
     """Each row's time; None if the table has no dates."""
     date, clock = find_columns(table, cfg)
@@ -139,7 +146,11 @@ def find_times(table: pd.DataFrame, cfg: DataArgs) -> Times | None:
 
     days, clocks, offsets = parse_distinct_stamps(text, cfg)
     clocks = clocks.fillna(pd.Timedelta(0))
-    if (clocks.groupby(days).nunique() > 1).any():  # the stamps tell the time of day themselves
+    if (
+        (clocks.groupby(days).nunique() > 1).any()
+        or clock is not None
+        and _describes_the_day(table[clock], days, cfg)
+    ):  # the stamps tell the time of day themselves
         clock = None
     elif clock is None and days.duplicated().mean() > 0.5:
         clock = find_counted_clock(table[[name for name in free if name not in used]])

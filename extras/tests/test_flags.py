@@ -35,7 +35,7 @@ PREDICTOR = "--channels 4 --skip-width 20 --end-width 20 --mlp-width 20 --batch 
 # These choose a folder, a device or another task, so the weights say nothing. Each has its own test.
 ELSEWHERE = (
     "--out --name --device --compile --resume --overwrite --inspect --predict --score"
-    " --pretrained --eval-only --as-given"
+    " --pretrained --eval-only --as-given --old-rules"
 )
 FOR_STAGE_2 = "graph", "graph_kind", "interval", "start_time"  # stage 1 stores them for it
 # A value other than any preset's. A switch is turned over, and any other number made larger.
@@ -86,9 +86,11 @@ VALUES = {
     "--graph-limit": "2",
     "--accumulate": "2",
     "--train-share": "0.9",
+    "--markers": "40",
+    "--graph-order": "file",
 }
 # A refusal names its flag. But these give stage 2 other readings than its encoders had.
-OTHER_READINGS = "--data", "--channel", "--interval", "--missing", "--start-time"
+OTHER_READINGS = "--data", "--channel", "--interval", "--missing", "--markers", "--start-time"
 
 
 def changed(flag, settings, about):

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 import data
 from data import DataArgs, UserError, load
-from extras.sources.readers import _read_in_memory
+from extras.sources.readers import read_in_memory
 from extras.tests.support import PAPERS, SLIM, TINY, refusal, stage1, stage2, stopped_in_epoch
 
 TIMES = pd.date_range("2024-02-07", periods=120, freq="h")  # from a Wednesday on
@@ -157,7 +157,7 @@ def test_each_channel_is_a_series_with_its_sensors_roads():
     series = data.load(DataArgs("x.npy", graph="road.npy", channel=("0", "1")))
     assert_read(series, BOTH.reshape(120, 12), PAIRS)
     np.testing.assert_array_equal(series.graph, np.eye(12, k=2))
-    assert_read(_read_in_memory(BOTH, DataArgs(channel=(0, 1))), series.values, PAIRS)
+    assert_read(read_in_memory(BOTH, DataArgs(channel=(0, 1))), series.values, PAIRS)
     with pytest.raises(UserError, match="--channel 2: .* 0 to 1"):
         read("x.npy", channel=("0", "2"))
 
@@ -236,7 +236,8 @@ def test_the_folder_of_basicts(tmp_path, capsys):
         np.save(f"{split}_timestamps.npy", stamps[steps])
     assert_read(read(tmp_path))
     assert_calendar(read("meta.json"))
-    assert "--split 84:12:24 --missing 0" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert "--split 84:12:24" in said and "0 counts as missing" in said
     (tmp_path / "val_data.npy").unlink()
     with pytest.raises(UserError, match="val_data.npy"):
         read(tmp_path)

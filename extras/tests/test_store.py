@@ -12,7 +12,7 @@ import forecast
 from extras.tests.support import PAPERS, SLIM, TINY, array_flags, metrics, refusal, stage1, stage2
 from harness import store
 
-SECOND = [*PAPERS, *SLIM, "--encoders", "temporal"]
+SECOND = [*PAPERS, *SLIM, "--encoders", "temporal", "--stride", 5]
 WINDOWS = 65 + 111 + 110  # every fifth of training, validation and the test
 
 

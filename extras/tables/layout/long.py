@@ -48,6 +48,7 @@ def long_series(
     values = to_readings(table[[reading]], times.local, cfg, point)
     local = on_calendar_days(times, columns, cfg)
     series = on_grid(values, ids, local, times.offsets, cfg, columns)
+    series.file_order = list(names.unique())
     check_long(series, keys, reading, cfg)
     return series
 
