@@ -64,7 +64,7 @@ def naming(path: Path) -> Iterator[None]:
             raise
         cause = f"{first}: check the disk and the folder"
         if first.errno in (errno.ENOSPC, errno.EDQUOT):
-            cause = "the disk is full. Make room, and repeat the command"
+            cause = "the disk is full, so make room"
         raise UserError(f"could not write {path}: {cause}") from None
 
 

@@ -209,7 +209,8 @@ def read_graph(path: Path, ids: list[str], cfg: DataArgs) -> np.ndarray:
 
 def is_roads(linked: np.ndarray) -> bool:
     """Roads on a map link at most 3N - 6 pairs. A list with more has pairs that are far apart."""
-    return np.triu(linked | linked.T, 1).sum() <= max(3 * len(linked) - 6, 3)
+    most = 3 * len(linked) - 6 if len(linked) > 4 else 5  # of four sensors, six pairs are all
+    return np.triu(linked | linked.T, 1).sum() <= most
 
 
 def read_pems_edges(text: bytes, ids: list[str]) -> np.ndarray | None:

@@ -104,7 +104,7 @@ def mend_zeros(series: Series, cfg: DataArgs) -> None:
 def are_zeros_outages(series: Series) -> bool:
     """As among speeds: the other readings stay far above 0, and the zeros keep no timetable."""
     zero = series.values == 0
-    if series.interval >= DAY or len(zero) < 50 or zero.mean() < 0.002:
+    if series.interval >= DAY or len(zero) < 50 or not 0.002 < zero.mean() < 0.4:
         return False
     outages = others = 0
     for column, zeros in zip(series.values.T, zero.T, strict=True):

@@ -115,7 +115,8 @@ def weights(
     linked = (matrix > 0) | loops
     kernel = np.exp(-((matrix / (matrix[linked].std() or 1)) ** 2))
     near = kernel * (linked & (kernel >= LEAST_WEIGHT))
-    if cfg.old_rules or (near[~loops].any() and not is_roads(linked)):
+    has_most_pairs = not is_roads(linked) or (listed_pairs is None and linked.all())
+    if cfg.old_rules or (has_most_pairs and near[~loops].any()):
         return near
     # Roads all stay.
     roads = (linked if listed_pairs is None else listed_pairs) & ~loops

@@ -146,11 +146,8 @@ def find_times(table: pd.DataFrame, cfg: DataArgs) -> Times | None:
 
     days, clocks, offsets = parse_distinct_stamps(text, cfg)
     clocks = clocks.fillna(pd.Timedelta(0))
-    if (
-        (clocks.groupby(days).nunique() > 1).any()
-        or clock is not None
-        and _describes_the_day(table[clock], days, cfg)
-    ):  # the stamps tell the time of day themselves
+    has_times_of_day = (clocks.groupby(days).nunique() > 1).any()
+    if has_times_of_day or (clock is not None and _describes_the_day(table[clock], days, cfg)):
         clock = None
     elif clock is None and days.duplicated().mean() > 0.5:
         clock = find_counted_clock(table[[name for name in free if name not in used]])

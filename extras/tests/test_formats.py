@@ -213,8 +213,8 @@ def test_a_run_from_before_that_goes_on_without_such_a_calendar(tmp_path):
         stage2("--data", "x.npy", "--out", "run", *brief, "--as-given")
     last = torch.load("run/gwnet-none/last.pt", weights_only=True)
     assert last["task"]["slots"] == 0 and last["data"].pop("as_given")
-    torch.save(last, "run/gwnet-none/last.pt")
-    stage2("--out", "run", "--resume")
+    torch.save(last | {"format": 2}, "run/gwnet-none/last.pt")
+    stage2("--out", "run", "--resume", "--encoders", "none")
     assert torch.load("run/gwnet-none/last.pt", weights_only=True)["finished"]
 
 

@@ -72,7 +72,7 @@ def test_a_marker_or_an_outage_is_missing_in_a_table_and_an_array(name, values, 
 def test_true_zeros_stay(name):
     closed_at_night = with_cells(SPEEDS, TIMES.hour < 5, 0)
     closed_on_sundays = with_cells(SPEEDS, TIMES.day_of_week == 6, 0)
-    for values in COUNTS, COUNTS // 20, closed_at_night, closed_on_sundays:
+    for values in COUNTS, COUNTS // 20, closed_at_night, closed_on_sundays, 5.0 * SOME:
         assert (values == 0).any()
         np.testing.assert_array_equal(read(save(values, name), interval="1h").values, values)
 
