@@ -138,6 +138,8 @@ def test_forecast_py_stays_on_the_device_and_waits_once_a_piece_of_encoding(
 @loads_weights
 def test_representations_too_large_for_the_device_are_sent_in_each_step(stage_2_there, monkeypatch):
     monkeypatch.setattr(harness.store, "HELD_BYTES", 0)
+    # The stand-in holds no values, so it cannot say which windows are wanted.
+    monkeypatch.setattr(harness.store.Store, "read", lambda _, now: torch.zeros(len(now), 3, 8))
     _, copies = stage_2_there("--encoders", "temporal", "--dilations", 11)
     assert [len(each) for each in copies["epoch"]] == [1, 1]
 
