@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from data import DAY, DataArgs, Series
+from data import BENCHMARKS, DAY, DataArgs, Series
 from harness.messages import counted, say
 
 NINES = [10**digits - 1 for digits in range(3, 10)]
@@ -131,8 +131,10 @@ def are_zeros_outages(series: Series) -> bool:
 # ---- Wild cells ----------------------------------------------------------------------------------
 
 
-def blank_wild_cells(series: Series, training: range) -> None:
+def blank_wild_cells(series: Series, cfg: DataArgs, training: range) -> None:
     """In place. One such cell would set the scaler. Those of training are judged by training alone."""
+    if cfg.data in BENCHMARKS or cfg.old_rules or "none" in cfg.markers:
+        return
     values = series.values
     wild = np.zeros(values.shape, bool)
     middle, reach = usual_range(values[training.start : training.stop])

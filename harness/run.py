@@ -76,8 +76,7 @@ class Run(ExitStack):
         self.first_step = round(len(self.train) * (1 - source.train_share))
         if self.first_step:
             self.leave_out_early_steps()
-        if not (source.data in BENCHMARKS or source.old_rules or "none" in source.markers):
-            blank_wild_cells(self.series, range(self.first_step, int(self.val[0])))
+        blank_wild_cells(self.series, source, range(self.first_step, int(self.val[0])))
         self.timeline = Timeline(self.series, self.machine.device)
         windows = [len(self.train), len(self.val), source.horizon]
         self.conditions: Settings = {"fingerprint": self.fingerprint, "windows": windows}

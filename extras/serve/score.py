@@ -37,6 +37,7 @@ from harness.disk import check_replaceable, claim, rename
 from harness.fingerprints import code_version, digest, series_digest, weights_digest
 from harness.leaks import check_unseen
 from harness.messages import say
+from harness.readings import blank_wild_cells
 from harness.results import write_metrics
 
 CALIBRATION_READINGS = 500_000
@@ -68,6 +69,8 @@ class Trial:
         say("windows: {:,} training, {:,} validation, {:,} test".format(*map(len, splits)))
         if model.saved:
             check_unseen(model.saved, source, series, self.fingerprint, range(int(self.test[0])))
+        if isinstance(model, Trained):  # as its training scored it
+            blank_wild_cells(series, cfg, range(int(self.val[0])))
 
         self.timeline = whole = inputs.timeline_for(series, model)
         steps = len(self.train)  # stop short of validation's first input

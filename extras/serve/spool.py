@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from harness.disk import naming
 from harness.messages import say
 
 FLOAT32_BYTES = 4
@@ -25,7 +26,7 @@ class Spool:
 
     def fill(self, compute: Callable[[Tensor], Iterator[Tensor]]) -> None:
         """`compute` gives, piece by piece, the records of the windows that are still to do."""
-        with self.path.open("ab") as file:
+        with naming(self.path), self.path.open("ab") as file:
             done = min(file.tell() // self.record_bytes, len(self.windows))
             file.truncate(done * self.record_bytes)  # a record may have been cut off
             if done:

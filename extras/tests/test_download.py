@@ -16,6 +16,8 @@ class Handler(BaseHTTPRequestHandler):
         kind = self.path.split("/")[1]
         if kind == "absent":
             return self.send_error(404)
+        if not self.headers["User-Agent"].startswith("stdmae/"):
+            return self.send_error(403)
         self.send_response(200)
         if kind != "unsized":
             self.send_header("Content-Length", len(CONTENT))
@@ -64,3 +66,8 @@ def test_only_absent_files_are_fetched(serve, tmp_path):
     for kind in ("unsized", "absent"):  # by the second time, the server is not needed
         serve(kind)
         assert data.load(data.DataArgs("PEMS08", str(tmp_path))).graph.sum() == 2
+
+
+def test_the_graph_of_metr_la_has_sources_on_two_hosts():
+    _, sources = download.FILES["adj_mx_METR-LA.pkl"]
+    assert len({source.split("/")[2] for source in sources}) == 2

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 from pathlib import Path
 
@@ -131,6 +132,15 @@ def test_pre_training_goes_on_from_another_networks_encoders(flags, capsys):
     assert same_weights("run/spatial.pt", "unbroken/spatial.pt")
     assert not same_weights("run/spatial.pt", "still/spatial.pt")
     assert load("run/spatial.pt")["config"]["pretrained"].endswith("source")
+
+
+def test_a_run_is_scored_again_without_the_encoders_that_it_borrowed(flags, capsys):
+    stage1(*flags, *TINY, "--out", "source")
+    stage2(*flags, *RUN, *SLIM, "--pretrained", "source")
+    (scores,) = re.findall("^average.*", capsys.readouterr().out, re.MULTILINE)
+    shutil.rmtree("source")
+    stage2(*RUN, "--eval-only")
+    assert scores in capsys.readouterr().out
 
 
 def test_fine_tuned_encoders_get_their_own_rate_and_keep_it(flags):

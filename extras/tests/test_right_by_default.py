@@ -90,6 +90,12 @@ def test_one_wild_cell_counts_as_an_empty_one(name, step):
     assert (wild["val"], wild["test"]) == (empty["val"], empty["test"])
 
 
+def test_a_trained_model_is_scored_without_the_wild_cell_too():
+    wanted = trained(save(with_cells(COUNTS, (590, 2), 1234567)))["test"]["average"]
+    stage2("--score", "run/gwnet-none/best.pt", "--out", "scored", "--name", "again")
+    assert metrics(Path("scored/again"))["test"]["average"] == pytest.approx(wanted, rel=1e-4)
+
+
 def test_growth_and_a_large_sensor_are_not_wild():
     grown = with_cells(COUNTS, slice(500, None), 100 * COUNTS[500:])
     for values in grown, COUNTS * [1000, 1, 1, 1, 1, 1]:

@@ -206,7 +206,7 @@ def test_flags_without_effect_get_a_note(run, tmp_path, capsys, no_picture):
         ("--score simulated --dark 0.01", "--dark"),
         ("--score simulated --dark 25", "--dark"),
         ("--score simulated --out . --name net --overwrite", "holds a trained model"),
-        ("--score net/best.pt --split 4:2:4", "trained or chosen on"),
+        ("--score net/best.pt --split 4:2:4", "has seen steps that are scored"),
     ],
 )
 def test_mistakes(run, flags, cause, capsys, monkeypatch):
@@ -316,7 +316,7 @@ def test_a_stopped_score_goes_on_and_a_finished_one_is_kept(run, tmp_path, capsy
         patch.setattr(models.Untrained, "forecasts", stopping)
         scored(*arguments, tmp_path / "parts", "--accumulate", 20)
     parts = scored(*arguments, tmp_path / "parts", "--accumulate", 20, "--resume")
-    assert "resuming after 50 of" in capsys.readouterr().out
+    assert "resuming after 51 of" in capsys.readouterr().out
     np.testing.assert_array_equal(parts["prediction"], whole["prediction"])
     assert not list(tmp_path.rglob("*.spool"))
 

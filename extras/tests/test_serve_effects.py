@@ -88,7 +88,8 @@ def test_a_model_trained_on_other_readings_takes_covariates(wet, tmp_path):
     rates, frame, weather = wet
     path = ROOT / "extras/tests/format1/quick/temporal.pt"
     saved = torch.load(ROOT / "extras/portable/simulated.pt", weights_only=True)
-    saved["config"]["fingerprint"] = torch.load(path, weights_only=True)["config"]["fingerprint"]
+    trained = torch.load(path, weights_only=True)["config"]
+    saved["config"] |= {name: trained[name] for name in ("fingerprint", "windows")}
     torch.save(saved, tmp_path / "own.pt")
     result = predict(tmp_path / "own.pt", data=frame, covariates=weather, horizon=24)
     assert share(result, rates) == pytest.approx(1, abs=0.06)

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from openpyxl import load_workbook
 from pyarrow import parquet
 
-from extras import bench, plots
+from extras import bench
+from extras.plots import command as plots
 from extras.portable.rebuild import rebuild
 from extras.rivals.contest import compete
 from extras.serve import command, score
@@ -151,7 +152,7 @@ def test_a_full_disk_leaves_the_earlier_scores(folder, capsys, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(score, "write_metrics", full)
-    assert "No space" in refusal(capsys, stage2, *flags, "--horizon", 3)
+    assert "disk is full" in refusal(capsys, stage2, *flags, "--horizon", 3)
     assert before and all(path.read_bytes() == content for path, content in before.items())
     assert not list(folder.glob("run/simulated/.*.new"))
 
