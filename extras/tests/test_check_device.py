@@ -14,7 +14,7 @@ HALF = dict(device="cpu", dtype="float16", compile=False)
 
 @pytest.fixture(scope="module", autouse=True)
 def tiny():
-    sizes = dict(SENSORS=4, DAYS=1, _SPLIT="48:1:1", _STRIDE=50, _BATCH=2)
+    sizes = dict(SENSORS=4, DAYS=1, _SPLIT="48:1:1", _STRIDE=50, _BATCH=4)
     sizes["_TRAINING"] = dict(steps=3, tokens=64)
     with pytest.MonkeyPatch.context() as patch:
         for name, size in sizes.items():

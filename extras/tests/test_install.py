@@ -54,4 +54,5 @@ def test_the_installed_commands_run_beside_a_users_own_data_py(tmp_path):
     assert "historical inertia" in run(site / "bin/stdmae-forecast", *flags, *PAPERS, *stid).stdout
     run(site / "bin/stdmae-forecast", "--predict", "simulated", "--data", "flow.npy")
     assert (work / "forecast.csv").exists()
+    run("-c", "from stdmae import pretrain; pretrain.load_pretrained('PEMS08/temporal.pt')")
     run("-c", EVERY_IMPORT)

@@ -91,9 +91,9 @@ def test_one_wild_cell_counts_as_an_empty_one(name, step):
 
 
 def test_a_trained_model_is_scored_without_the_wild_cell_too():
-    wanted = trained(save(with_cells(COUNTS, (590, 2), 1234567)))["test"]["average"]
+    wanted = trained(save(with_cells(COUNTS, (590, 2), 1234567)))["test"]["mae"]
     stage2("--score", "run/gwnet-none/best.pt", "--out", "scored", "--name", "again")
-    assert metrics(Path("scored/again"))["test"]["average"] == pytest.approx(wanted, rel=1e-4)
+    assert metrics(Path("scored/again"))["test"]["mae"] == pytest.approx(wanted, rel=1e-4)
 
 
 def test_growth_and_a_large_sensor_are_not_wild():
