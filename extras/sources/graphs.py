@@ -76,7 +76,7 @@ def _from_edge_index(index: np.ndarray, numbers: Any, sensors: int, cfg: DataArg
         raise UserError(
             f"it has {index.shape[1]} edges, and {numbers.shape} weights: save one each"
         )
-    return _from_numbers(*index, numbers.ravel(), "weight", sensors, cfg)
+    return _from_numbers(index[0], index[1], numbers.ravel(), "weight", sensors, cfg)
 
 
 def _matlab_graph(path: Path, sensors: int) -> np.ndarray:
