@@ -15,7 +15,7 @@ plt = pytest.importorskip("matplotlib.pyplot")
 LESSON = ROOT / "docs/lesson.ipynb"
 CELLS = json.loads(LESSON.read_text("utf-8"))["cells"]
 CODE = [cell for cell in CELLS if cell["cell_type"] == "code"]
-STEPS = 8  # each has one picture
+STEPS = 9  # each has one picture
 SHORTEN = """
 DAYS = min(DAYS, 17)  # enough for each split to have both kinds of day
 STEPS = dict.fromkeys(STEPS, 2)
