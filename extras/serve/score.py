@@ -278,11 +278,6 @@ def measure(trial: Trial, folder: Path, config: Settings) -> Settings:
     return metrics
 
 
-def save_test(trial: Trial, test: Spool, calibration: Calibration | None, path: Path) -> Settings:
-    calibrations = [calibration] if calibration else []
-    return _save_tests(trial, [test], calibrations, path, SensorErrors(trial.series.ids))
-
-
 def _save_tests(
     trial: Trial,
     tests: list[Spool],

@@ -60,9 +60,3 @@ def is_total(column: pd.Series) -> bool:
     ) or not is_numeric(column):
         return False
     return bool(re.fullmatch(VALUE_NAMES, name) or re.fullmatch(TOTAL, name))
-
-
-def unstack_times(table: pd.DataFrame) -> pd.DataFrame:
-    """The table made long, if times head its columns."""
-    long = recognise(table, DataArgs())
-    return table if long is None else long
