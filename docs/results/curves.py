@@ -11,10 +11,10 @@ HERE = Path(__file__).parent
 RUN = HERE / "PEMS08-full"
 ENCODERS = {"temporal": 14.10, "spatial": 19.53}  # the best validation MAE in the authors' logs
 FORECAST = 13.92  # likewise
-PREDICTORS = {  # a label → its folder within the run's
-    "with both encoders": ".",
-    "with untrained encoders": "untrained",
-    "Graph WaveNet alone": "gwnet-none",
+PREDICTORS = {
+    "with trained encoders": RUN,
+    "with untrained encoders": HERE / "H100/PEMS08/untrained",
+    "Graph WaveNet alone": HERE / "H100/PEMS08/gwnet-none",
 }
 
 
@@ -28,7 +28,7 @@ def draw(axes: Axes, log: Path, steps: int, label: str, colour: str) -> None:
 def draw_published(axes: Axes, mae: float, colour: str) -> None:
     axes.axhline(mae, color=colour, linestyle="--", linewidth=1)
     place = axes.get_yaxis_transform()
-    axes.text(0.4, mae, f"the authors': {mae:.2f}", color=colour, va="bottom", transform=place)
+    axes.text(0.4, mae - 0.05, f"the authors': {mae:.2f}", color=colour, va="top", transform=place)
 
 
 def main() -> None:
@@ -40,12 +40,13 @@ def main() -> None:
         draw(first, RUN / f"{axis}.csv", steps, axis, colour)
         draw_published(first, published, colour)
     for (label, folder), colour in zip(PREDICTORS.items(), ("C0", "C1", "C7"), strict=True):
-        draw(second, RUN / folder / "log.csv", metrics["config"]["steps"], label, colour)
+        draw(second, folder / "log.csv", metrics["config"]["steps"], label, colour)
     draw_published(second, FORECAST, "C0")
     first.set(title="Stage 1: restoring what is hidden", ylabel="validation MAE on PEMS08")
     second.set(title="Stage 2: the next hour")
     for axes in (first, second):
         axes.set_xlabel("steps")
+        axes.margins(y=0.1)  # room for the lowest label
         axes.legend(frameon=False)
     figure.savefig(HERE.parent / "curves.png", dpi=100)
 

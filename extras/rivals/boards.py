@@ -107,7 +107,9 @@ def _published(path: str) -> dict[str, dict[str, float]]:
 def run(argv: Sequence[str] | None = None) -> None:
     boards = build(Boards, parse_flags(argv, [Boards], __doc__))
     if not boards.data:
-        raise UserError("--data is needed: Madrid's counts, of which docs/rivals.md has the source")
+        raise UserError(
+            "--data is needed: Madrid's counts, of which docs/portable.md has the source"
+        )
     published = _published(boards.published) if boards.published else {}
     hourly = load(DataArgs(data=boards.data))
     if hourly.values.shape != SHAPE or np.isnan(hourly.values).any():

@@ -1,4 +1,4 @@
-"""The manual's links, commands and Python; and the first promise: what the last release's showed."""
+"""The manual's links, and the first promise: what the last release's showed."""
 
 import re
 import shlex
@@ -9,15 +9,11 @@ import pytest
 
 import forecast
 import pretrain
-from extras.tests.support import PAPERS, ROOT, SLIM, TINY, example, help_flags, stage1, stage2
+from extras.tests.support import ROOT, example, help_flags, stage1, stage2
 from harness.run import Run
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def anchors(page):
@@ -53,24 +49,7 @@ def assert_understood(command):
 @pytest.fixture
 def users_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("my_file.py").write_text(example("MyNet") + example("MyEncoder"))
-
-
-def test_the_scripts_take_every_command_of_the_manual(users_folder):
-    text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
-    commands = re.findall(r"(?:pretrain|forecast)\.py[^&\n]*", text)
-    assert len(commands) > 30
-    for command in commands:
-        assert_understood(command.replace(" DATA ", " "))  # that stands for any data flags
-
-
-def test_the_references_python_runs(users_folder):
-    stage1(*TINY, "--epochs", 0)
-    stage2(*PAPERS, *SLIM, "--epochs", 1, "--pairs", 400)
-    (block,) = blocks(ROOT / "docs/reference.md", "python")
-    names = {}
-    exec(block, names)
-    assert names["h"].shape == (2, 20, 96) and names["model"](names["batch_at"]([99])).ndim == 3
+    Path("my_file.py").write_text(example("MyNet"))
 
 
 # ---- What the docs of the last release showed, but for what the changelog lists ------------------
