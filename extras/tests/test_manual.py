@@ -21,13 +21,11 @@ for package in "matplotlib", "holidays", "openpyxl":
     pytest.importorskip(package)
 
 # method.md has no commands. Those of differences.md need the authors' files: see test_authors.py.
-PAGES = [
-    page for page in sorted(ROOT.glob("docs/*.md")) if page.stem not in ("method", "differences")
-]
-PAGES += [ROOT / "README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in PAGES if page.stem not in ("method", "differences")]
 BLOCK = re.compile(r"(?:Save this as `(\S+)`:\n\n)?```(\w*)\n(.*?)```", re.DOTALL)
 LEFT_OUT = (
-    r"pip |git |cd |source |make test|python -m venv",  # they set up what runs this test
+    r"pip |git |cd |make test",  # they set up what runs this test
     r"python -m extras.portable.rebuild",  # test_portable.py runs it
 )
 MODULES = {"extras.plots": "extras.plots.command", "extras.rivals": "extras.rivals.contest"}

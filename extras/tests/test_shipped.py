@@ -46,7 +46,10 @@ def test_it_restores_a_network_that_it_never_saw(name):
     assert error < 0.8 * history[hidden].abs().nanmean()  # which is that of guessing the mean
 
 
-@needs_real_data
+@pytest.mark.skipif(
+    not all((REAL / "METR-LA" / file).exists() for file in data.TABLES["METR-LA"]),
+    reason="METR-LA's two files are absent: set STDMAE_TEST_DATA",
+)
 @pytest.mark.parametrize(("name", "mae"), [("temporal", 2.82), ("spatial", 3.07)])
 def test_those_of_metr_la_restore_it_as_the_manual_says(name, mae, monkeypatch):
     monkeypatch.setattr(pretrain, "VALIDATION_BATCHES", 64)
