@@ -52,6 +52,12 @@ def users_folder(tmp_path, monkeypatch):
     Path("my_file.py").write_text(example("MyNet"))
 
 
+def test_the_command_for_the_authors_encoders_is_understood(users_folder):
+    """test_manual.py cannot run it without their files."""
+    (command,) = re.findall(r"forecast\.py.*", (ROOT / "docs/differences.md").read_text("utf-8"))
+    assert_understood(command)
+
+
 # ---- What the docs of the last release showed, but for what the changelog lists ------------------
 
 RELEASED_FLAGS = {

@@ -101,12 +101,15 @@ def run(words):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_commands_and_python_run(page, users_files, short_schedules):
+    names = {}
     for saved_as, language, block in BLOCK.findall(page.read_text("utf-8")):
         if saved_as:
             Path(saved_as).write_text(block, "utf-8")
         elif language == "python":
-            exec(block, {})
+            exec(block, names)
         elif language == "sh":
             for words in commands(block):
                 run(words)
     assert any(Path("runs").rglob("metrics.json"))
+    if page.stem == "reference":
+        assert names["h"].shape == (2, 20, 96) and names["model"](names["batch_at"]([99])).ndim == 3
