@@ -11,6 +11,7 @@ HERE = Path(__file__).parent
 RUN = HERE / "PEMS08-full"
 ENCODERS = {"temporal": 14.10, "spatial": 19.53}  # the best validation MAE in the authors' logs
 FORECAST = 13.92  # likewise
+TRAINING_WINDOWS = 10_700
 PREDICTORS = {
     "with trained encoders": RUN,
     "with untrained encoders": HERE / "H100/PEMS08/untrained",
@@ -18,10 +19,10 @@ PREDICTORS = {
 }
 
 
-def draw(axes: Axes, log: Path, steps: int, label: str, colour: str) -> None:
-    """`steps` are those of an epoch."""
+def draw(axes: Axes, log: Path, an_epoch: float, label: str, colour: str) -> None:
+    """`an_epoch` is how far one epoch goes along the x axis."""
     rows = list(csv.DictReader(log.read_text().splitlines()))
-    done = [int(row["epoch"]) * steps for row in rows]
+    done = [int(row["epoch"]) * an_epoch for row in rows]
     axes.plot(done, [float(row["val_mae"]) for row in rows], ".-", label=label, color=colour)
 
 
@@ -40,12 +41,14 @@ def main() -> None:
         draw(first, RUN / f"{axis}.csv", steps, axis, colour)
         draw_published(first, published, colour)
     for (label, folder), colour in zip(PREDICTORS.items(), ("C0", "C1", "C7"), strict=True):
-        draw(second, folder / "log.csv", metrics["config"]["steps"], label, colour)
+        config = json.loads((folder / "metrics.json").read_text())["config"]
+        steps = config["steps"] or TRAINING_WINDOWS // config["batch"]  # 0 is a whole pass
+        draw(second, folder / "log.csv", steps * config["batch"] / 1000, label, colour)
     draw_published(second, FORECAST, "C0")
-    first.set(title="Stage 1: restoring what is hidden", ylabel="validation MAE on PEMS08")
-    second.set(title="Stage 2: the next hour")
+    first.set(title="Stage 1: restoring what is hidden", xlabel="steps")
+    first.set_ylabel("validation MAE on PEMS08")
+    second.set(title="Stage 2: the next hour", xlabel="thousands of windows trained on")
     for axes in (first, second):
-        axes.set_xlabel("steps")
         axes.margins(y=0.1)  # room for the lowest label
         axes.legend(frameon=False)
     figure.savefig(HERE.parent / "curves.png", dpi=100)
