@@ -42,8 +42,8 @@ def main() -> None:
         draw_published(first, published, colour)
     for (label, folder), colour in zip(PREDICTORS.items(), ("C0", "C1", "C7"), strict=True):
         config = json.loads((folder / "metrics.json").read_text())["config"]
-        steps = config["steps"] or TRAINING_WINDOWS // config["batch"]  # 0 is a whole pass
-        draw(second, folder / "log.csv", steps * config["batch"] / 1000, label, colour)
+        windows = min(config["steps"] * config["batch"], TRAINING_WINDOWS)  # at most one pass
+        draw(second, folder / "log.csv", windows / 1000, label, colour)
     draw_published(second, FORECAST, "C0")
     first.set(title="Stage 1: restoring what is hidden", xlabel="steps")
     first.set_ylabel("validation MAE on PEMS08")
