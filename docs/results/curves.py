@@ -11,7 +11,6 @@ HERE = Path(__file__).parent
 RUN = HERE / "PEMS08-full"
 ENCODERS = {"temporal": 14.10, "spatial": 19.53}  # the best validation MAE in the authors' logs
 FORECAST = 13.92  # likewise
-TRAINING_WINDOWS = 10_700
 PREDICTORS = {
     "with trained encoders": RUN,
     "with untrained encoders": HERE / "H100/PEMS08/untrained",
@@ -40,9 +39,10 @@ def main() -> None:
         steps = metrics["stage1"][axis]["config"]["steps"]
         draw(first, RUN / f"{axis}.csv", steps, axis, colour)
         draw_published(first, published, colour)
+    one_pass = metrics["config"]["windows"][0]  # the training split's
     for (label, folder), colour in zip(PREDICTORS.items(), ("C0", "C1", "C7"), strict=True):
         config = json.loads((folder / "metrics.json").read_text())["config"]
-        windows = min(config["steps"] * config["batch"], TRAINING_WINDOWS)  # at most one pass
+        windows = min(config["steps"] * config["batch"], one_pass)  # in an epoch
         draw(second, folder / "log.csv", windows / 1000, label, colour)
     draw_published(second, FORECAST, "C0")
     first.set(title="Stage 1: restoring what is hidden", xlabel="steps")
